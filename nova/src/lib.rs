@@ -1,0 +1,3 @@
+//! NOVA, a log-structured file system for persistent memory.
+
+#![no_std]
