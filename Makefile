@@ -1,0 +1,29 @@
+# make run    boot to a shell; pass options as in: make run ARGS='--cpus 4'
+# make test   run every test
+# make lint   check formatting, and run clippy and shellcheck
+# Each first installs what it lacks.
+
+# COMMAND=DEBIAN_PACKAGE
+RUN_NEEDS  := cc=gcc qemu-system-x86_64=qemu-system-x86
+TEST_NEEDS := $(RUN_NEEDS)
+LINT_NEEDS := cc=gcc shellcheck=shellcheck
+
+SCRIPTS := .ci/run scripts/install-missing
+
+.PHONY: run test lint
+
+run:
+	@scripts/install-missing $(RUN_NEEDS)
+	cargo run --locked --release -p nova-qemu -- $(ARGS)
+
+test:
+	@scripts/install-missing $(TEST_NEEDS)
+	cargo test --locked --workspace
+
+lint:
+	@scripts/install-missing $(LINT_NEEDS)
+	@cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	shellcheck $(SCRIPTS)
