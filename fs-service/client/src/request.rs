@@ -1,0 +1,142 @@
+//! Builds and sends one of the scheme's extensions. Short requests allocate nothing.
+
+use alloc::vec::Vec;
+
+use nova_protocol::{Header, MAX_REASON, Operation, Record, Subject};
+use runtime::error::EPROTO;
+use runtime::flag::CallFlags;
+use smallvec::SmallVec;
+
+use crate::current::Start;
+use crate::{Error, Path, Result};
+
+/// The bytes that go with a request.
+pub(crate) type Payload = SmallVec<[u8; 256]>;
+
+pub(crate) struct Request<'a> {
+    start: Start<'a>,
+    header: Header,
+    arguments: [u64; 2],
+    payload: Payload,
+}
+
+impl<'a> Request<'a> {
+    /// A request about one file.
+    pub fn new(operation: Operation, path: Path<'a>) -> Result<Self> {
+        let bytes = if path.subject == Subject::Handle {
+            &[]
+        } else {
+            path.bytes()?
+        };
+        Ok(Self::to(path.start()?, operation, path.subject, bytes))
+    }
+
+    /// A request about the whole file system.
+    pub fn global(operation: Operation) -> Result<Self> {
+        Ok(Self::to(Start::current()?, operation, Subject::Handle, &[]))
+    }
+
+    fn to(start: Start<'a>, operation: Operation, subject: Subject, path: &[u8]) -> Self {
+        let header = Header {
+            operation,
+            subject,
+            variant: 0,
+            path_length: path.len() as u32,
+        };
+        Self {
+            start,
+            header,
+            arguments: [0; 2],
+            payload: Payload::from_slice(path),
+        }
+    }
+
+    pub fn variant(mut self, variant: u16) -> Self {
+        self.header.variant = variant;
+        self
+    }
+
+    pub fn arguments(mut self, a: u64, b: u64) -> Self {
+        self.arguments = [a, b];
+        self
+    }
+
+    /// Adds to the body.
+    pub fn input(mut self, bytes: &[u8]) -> Self {
+        self.payload.extend_from_slice(bytes);
+        self
+    }
+
+    /// Starts the body with a name, whose length is the first argument.
+    pub fn name(self, name: &[u8]) -> Self {
+        self.arguments(name.len() as u64, 0).input(name)
+    }
+
+    /// Sends the request with `room` more bytes for output. Returns its value and those bytes.
+    pub fn send(&mut self, room: usize) -> Result<(usize, &[u8])> {
+        let input = self.payload.len();
+        self.payload.resize(input + room, 0);
+        let words = self.words();
+        let value = self.start.call(
+            &mut self.payload,
+            CallFlags::READ | CallFlags::WRITE,
+            &words,
+        )?;
+        Ok((value, &self.payload[input..]))
+    }
+
+    fn words(&self) -> [u64; 3] {
+        [self.header.to_word(), self.arguments[0], self.arguments[1]]
+    }
+
+    /// Runs a request that has no output but its value.
+    pub fn value(self) -> Result<u64> {
+        Ok(self
+            .start
+            .send(&self.payload, CallFlags::empty(), &self.words())? as u64)
+    }
+
+    pub fn run(self) -> Result<()> {
+        self.value().map(drop)
+    }
+
+    /// Runs a request that needs a second handle.
+    pub fn run_with(self, second: &Start) -> Result<()> {
+        self.start.send_with(
+            second,
+            &self.payload,
+            CallFlags::empty(),
+            &self.words()[..2],
+        )?;
+        Ok(())
+    }
+
+    /// Runs a request whose failures the service puts into words.
+    pub fn run_explained(mut self) -> Result<()> {
+        let input = self.payload.len();
+        self.send(MAX_REASON).map(drop).map_err(|error| {
+            let reason = self.payload[input..].split(|&byte| byte == 0).next();
+            error.because(str::from_utf8(reason.unwrap_or_default()).unwrap_or_default())
+        })
+    }
+
+    /// Runs a request whose output is a record.
+    pub fn fetch<T: Record>(mut self) -> Result<T> {
+        let (_, output) = self.send(size_of::<T>())?;
+        T::read_from_bytes(output).map_err(|_| Error::new(EPROTO))
+    }
+
+    /// Runs a request that returns the whole length of its output, until that fits.
+    pub fn fetch_bytes(mut self) -> Result<Vec<u8>> {
+        let input = self.payload.len();
+        let mut room = 128;
+        loop {
+            let (length, output) = self.send(room)?;
+            if let Some(whole) = output.get(..length) {
+                return Ok(whole.into());
+            }
+            self.payload.truncate(input);
+            room = length;
+        }
+    }
+}
