@@ -1,0 +1,152 @@
+//! The public face of a mounted image. Its operations are in `ops`, `mapping`, `snapshot` and
+//! `scrub`; this file has its beginning, its end and its statistics.
+
+use alloc::sync::Arc;
+use core::sync::atomic::Ordering;
+
+use crate::format::inode::INODES_PER_PAGE;
+use crate::format::{ROOT_INO, SNAPSHOTS_INO};
+use crate::store::Store;
+use crate::volume::Volume;
+use crate::{
+    Counters, Error, ImageInfo, Media, MountOptions, Node, Platform, Protection, Result, Structure,
+    Usage,
+};
+
+/// A mounted image. Dropping it without [`unmount`](Self::unmount) loses nothing that a call has
+/// returned, but makes the next mount recover.
+///
+/// Paths are bytes, and relative to a directory `at`. Absolute ones start at [`root`](Self::root).
+pub struct FileSystem {
+    pub(crate) root: Node,
+    pub(crate) snapshots_directory: Node,
+    pub(crate) volume: Arc<Volume>,
+}
+
+impl FileSystem {
+    /// Mounts an image, and recovers it first if it was not unmounted.
+    pub fn mount(
+        media: Arc<dyn Media>,
+        platform: Arc<dyn Platform>,
+        options: &MountOptions,
+    ) -> Result<Self> {
+        let geometry = crate::mount::read_geometry(&*media)?;
+        if options.relaxed && geometry.info.protection == Protection::Full {
+            return Err(Error::Invalid(
+                "relaxed mode cannot keep checksums right: it needs an image protected as none or metadata",
+            ));
+        }
+        if options.write_protect {
+            if !media.can_write_protect() {
+                return Err(Error::Unsupported(
+                    "write protection needs memory protection keys, and there are none",
+                ));
+            }
+            media.set_writable(false);
+        }
+        let store = Store::new(media, platform, geometry, options.write_protect);
+        store.repair_superblock();
+        let volume = Volume::open(store, options)?;
+        let root = volume.inode(ROOT_INO).and_then(|root| {
+            let parent = volume.read(&root)?.file.parent;
+            if root.is_directory() && parent == ROOT_INO {
+                Ok(root)
+            } else {
+                Err(Error::Stale)
+            }
+        });
+        let root = root.map_err(|error| match error {
+            Error::Stale => Structure::Inode
+                .damaged_at(volume.inode_place(ROOT_INO).unwrap_or_default().primary),
+            other => other,
+        })?;
+        if !options.read_only {
+            volume.handle_media_errors(volume.store.media.poisoned());
+        }
+        Ok(Self {
+            root,
+            snapshots_directory: volume.snapshots_directory(),
+            volume,
+        })
+    }
+
+    /// Frees files that have no name, and saves what lets the next mount skip recovery.
+    pub fn unmount(self) -> Result<()> {
+        self.volume.close()
+    }
+
+    /// The root directory, whose inode number is 1.
+    pub fn root(&self) -> &Node {
+        &self.root
+    }
+
+    /// The file with this inode number. Numbers are reused: compare [`generation`] if that matters.
+    ///
+    /// [`generation`]: crate::Stat::generation
+    pub fn node(&self, ino: u64) -> Result<Node> {
+        if ino == SNAPSHOTS_INO {
+            return Ok(self.snapshots_directory.clone());
+        }
+        let node = self.volume.inode(ino)?;
+        self.volume.read(&node)?;
+        Ok(node)
+    }
+
+    /// What the superblock says.
+    pub fn info(&self) -> ImageInfo {
+        self.volume.store.geometry.info
+    }
+
+    /// How full the file system is.
+    pub fn usage(&self) -> Usage {
+        let Volume {
+            store,
+            space,
+            lanes,
+            snapshots,
+            ..
+        } = &*self.volume;
+        let copies = 1 + u64::from(store.geometry.replicated());
+        let (mut table_pages, mut free_slots) = (0, 0);
+        for lane in lanes {
+            let table = lane.table.read(store.platform());
+            table_pages += table.pages();
+            free_slots += table.free.count();
+        }
+        let free_blocks = space.available(store);
+        Usage {
+            blocks: store.geometry.pool.end - store.geometry.pool.start,
+            free_blocks,
+            inode_table_blocks: table_pages * copies,
+            inodes: table_pages * INODES_PER_PAGE - free_slots,
+            free_inodes: free_slots + free_blocks / copies * INODES_PER_PAGE,
+            manifest_bytes: snapshots.manifest_bytes(store.platform()),
+        }
+    }
+
+    /// What has happened since the mount, or since the last rollback.
+    pub fn counters(&self) -> Counters {
+        let (volume, tallies) = (&self.volume, &self.volume.store.tallies);
+        Counters {
+            recovered: volume.recovered.load(Ordering::Relaxed),
+            metadata_repaired: tallies.metadata_repaired.get(),
+            metadata_lost: tallies.metadata_lost.get(),
+            data_repaired: tallies.data_repaired.get(),
+            data_lost: tallies.data_lost.get(),
+            bad_blocks: volume
+                .store
+                .bad_blocks_in(&volume.store.geometry.pool)
+                .len() as u64,
+            fast_cleaned_pages: tallies.fast_cleaned_pages.get(),
+            thorough_cleaned_pages: tallies.thorough_cleaned_pages.get(),
+            cached_inodes: volume.cached_inodes() as u64,
+        }
+    }
+
+    /// What `fsync` does. Calls are durable already, so this is for stores through mappings, and
+    /// for images in ordinary files.
+    pub fn sync(&self, node: &Node) -> Result<()> {
+        self.sync_mapped(node, crate::mapping::ALL_PAGES)?;
+        self.volume.store.media.sync()
+    }
+}

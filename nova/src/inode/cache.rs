@@ -1,0 +1,135 @@
+//! The inodes that are in DRAM, in one shard for each lane. Indexes are built on first use, and
+//! dropped again once a shard is over its limit.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering;
+
+use hashbrown::HashMap;
+
+use super::state::{Replay, State};
+use super::{Inode, Node};
+use crate::format::INO_BITS;
+use crate::sync::Lock;
+use crate::volume::Volume;
+use crate::{Error, Result};
+
+pub(crate) struct Shard {
+    inodes: HashMap<u64, Arc<Inode>>,
+    limit: usize,
+    /// Above `limit`, so that the cost of a sweep is spread over many insertions.
+    sweep_at: usize,
+}
+
+impl Shard {
+    pub fn new(limit: usize) -> Self {
+        Self {
+            inodes: HashMap::new(),
+            limit,
+            sweep_at: limit,
+        }
+    }
+
+    #[inline]
+    fn get(&self, ino: u64) -> Option<Node> {
+        let inode = self.inodes.get(&ino)?;
+        if !inode.recent.load(Ordering::Relaxed) {
+            inode.recent.store(true, Ordering::Relaxed);
+        }
+        Some(Node::new(inode.clone()))
+    }
+
+    fn insert(&mut self, inode: Arc<Inode>) -> Node {
+        if self.inodes.len() >= self.sweep_at {
+            self.sweep();
+        }
+        self.inodes.insert(inode.ino, inode.clone());
+        Node::new(inode)
+    }
+
+    /// Evicts inodes that have no handle, sparing at first those that were used since last time.
+    fn sweep(&mut self) {
+        let mut excess = self.inodes.len().saturating_sub(self.limit * 3 / 4);
+        for _ in 0..2 {
+            self.inodes.retain(|_, inode| {
+                let evict = excess > 0
+                    && Arc::strong_count(inode) == 1
+                    && !inode.recent.swap(false, Ordering::Relaxed);
+                excess -= usize::from(evict);
+                !evict
+            });
+        }
+        self.sweep_at = self.limit.max(self.inodes.len() * 5 / 4);
+    }
+}
+
+impl Volume {
+    /// The inode with this number, live or not, or its view in a snapshot.
+    #[inline]
+    pub fn inode(&self, ino: u64) -> Result<Node> {
+        let cached = self.shard(ino).read(self.platform()).get(ino);
+        cached.map_or_else(|| self.load(ino), Ok)
+    }
+
+    fn load(&self, ino: u64) -> Result<Node> {
+        if ino >> INO_BITS != 0 {
+            let view = self.load_view(ino)?;
+            let mut shard = self.shard(ino).write(self.platform());
+            return Ok(shard.get(ino).unwrap_or_else(|| shard.insert(view)));
+        }
+        // Until the inode is in the cache, the shard's lock is what keeps others off its log.
+        let mut shard = self.shard(ino).write(self.platform());
+        if let Some(node) = shard.get(ino) {
+            return Ok(node);
+        }
+        let replay = Replay {
+            skip: 0..0,
+            names: Some(self.name_hash),
+        };
+        let state = State::load(&self.store, self.inode_place(ino)?, &replay, |_, _| {})?;
+        Ok(shard.insert(Inode::new(
+            ino,
+            self.mount(),
+            state.ok_or(Error::Stale)?,
+            None,
+        )))
+    }
+
+    /// Adds an inode that is about to be written.
+    pub fn cache_new(&self, ino: u64, state: State) -> Node {
+        let inode = Inode::new(ino, self.mount(), state, None);
+        self.shard(ino).write(self.platform()).insert(inode)
+    }
+
+    pub(super) fn evict(&self, ino: u64) {
+        self.shard(ino).write(self.platform()).inodes.remove(&ino);
+    }
+
+    /// The inodes that somebody has a handle on.
+    pub fn inodes_in_use(&self) -> Vec<Arc<Inode>> {
+        let mut in_use = Vec::new();
+        for lane in &self.lanes {
+            let shard = lane.cache.read(self.platform());
+            in_use.extend(
+                shard
+                    .inodes
+                    .values()
+                    .filter(|inode| inode.handles() > 0)
+                    .cloned(),
+            );
+        }
+        in_use
+    }
+
+    pub fn cached_inodes(&self) -> usize {
+        self.lanes
+            .iter()
+            .map(|lane| lane.cache.read(self.platform()).inodes.len())
+            .sum()
+    }
+
+    #[inline]
+    fn shard(&self, ino: u64) -> &Lock<Shard> {
+        &self.lanes[self.store.geometry.lane_and_index(ino).0].cache
+    }
+}

@@ -1,0 +1,111 @@
+//! Inodes in DRAM, and the [`Node`] handles that keep them there.
+
+pub(crate) mod cache;
+pub(crate) mod directory;
+pub(crate) mod extents;
+mod release;
+pub(crate) mod state;
+pub(crate) mod table;
+
+use alloc::sync::{Arc, Weak};
+use core::fmt;
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+use crate::FileKind;
+use crate::snapshot::Snapshot;
+use crate::sync::Lock;
+use crate::volume::Volume;
+use state::State;
+
+/// There is at most one for each inode number, so its lock also guards the inode on the media.
+pub(crate) struct Inode {
+    pub ino: u64,
+    pub kind: FileKind,
+    pub state: Lock<State>,
+    /// The snapshot that this is a read-only view of.
+    pub view: Option<Arc<Snapshot>>,
+    /// Whether a mapper may have been granted some of its pages.
+    pub granted: AtomicBool,
+    /// Whether its mappers sync, so that exposing more than a faulting page would not pay.
+    pub synced: AtomicBool,
+    /// Whether it was made without a name, and may yet get one.
+    pub linkable: AtomicBool,
+    /// The mount that it belongs to.
+    pub mount: u64,
+    handles: AtomicUsize,
+    /// Whether it has been looked up since the cache was last swept.
+    recent: AtomicBool,
+    /// Set when it loses its last name, so that its last handle can free it.
+    orphan_of: spin::Once<Weak<Volume>>,
+}
+
+impl Inode {
+    pub fn new(ino: u64, mount: u64, state: State, view: Option<Arc<Snapshot>>) -> Arc<Self> {
+        Arc::new(Self {
+            ino,
+            kind: state.file.kind(),
+            state: Lock::new(state),
+            view,
+            granted: AtomicBool::new(false),
+            synced: AtomicBool::new(false),
+            linkable: AtomicBool::new(false),
+            mount,
+            handles: AtomicUsize::new(0),
+            recent: AtomicBool::new(false),
+            orphan_of: spin::Once::new(),
+        })
+    }
+
+    pub fn handles(&self) -> usize {
+        self.handles.load(Ordering::Acquire)
+    }
+}
+
+/// A handle on a file. A file whose last name is removed lives until its last handle is dropped.
+pub struct Node(pub(crate) Arc<Inode>);
+
+impl Node {
+    pub(crate) fn new(inode: Arc<Inode>) -> Self {
+        inode.handles.fetch_add(1, Ordering::Relaxed);
+        Self(inode)
+    }
+
+    /// The inode number.
+    pub fn ino(&self) -> u64 {
+        self.0.ino
+    }
+
+    /// The file's type.
+    pub fn kind(&self) -> FileKind {
+        self.0.kind
+    }
+
+    pub(crate) fn is_directory(&self) -> bool {
+        self.kind() == FileKind::Directory
+    }
+}
+
+impl Clone for Node {
+    fn clone(&self) -> Self {
+        Self::new(self.0.clone())
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if self.0.handles.fetch_sub(1, Ordering::AcqRel) == 1
+            && let Some(volume) = self.0.orphan_of.get().and_then(Weak::upgrade)
+        {
+            volume.release_if(&self.0, || self.0.handles() == 0);
+        }
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node")
+            .field("ino", &self.ino())
+            .field("kind", &self.kind())
+            .finish()
+    }
+}

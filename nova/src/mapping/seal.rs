@@ -1,0 +1,128 @@
+//! Sealing exposed pages: clients' stores become durable, and protection returns.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+use core::sync::atomic::Ordering;
+
+use super::ALL_PAGES;
+use crate::format::entry::{Blocks, Contents, Stamps};
+use crate::inode::extents::Extent;
+use crate::limits::PAGE_SIZE;
+use crate::ops::rewrite::{Plan, Rewrite};
+use crate::space::Priority;
+use crate::store::data::ZERO_PAGE;
+use crate::volume::Volume;
+use crate::{FileSystem, Node, Result};
+
+/// Few enough that one commit needs at most one new log page, which the reserve can give.
+const EXTENTS_PER_COMMIT: usize = 48;
+
+impl FileSystem {
+    /// Makes stores to these mapped pages durable and protected, as `msync` does. The next store
+    /// to one faults again.
+    pub fn sync_mapped(&self, node: &Node, pages: Range<u64>) -> Result<()> {
+        if self.volume.options.read_only || !self.volume.read(node)?.file.exposed.overlaps(&pages) {
+            return Ok(());
+        }
+        node.0.synced.store(true, Ordering::Relaxed);
+        self.volume.with_space(|| self.volume.seal(node, &pages))
+    }
+
+    /// Says that the file's last mapping is gone.
+    pub fn unmapped(&self, node: &Node) -> Result<()> {
+        if let Some(snapshot) = &node.0.view {
+            // A fault for a new mapping may be under way. What it has granted must not be forgotten.
+            let _no_faults = node.0.state.write(self.volume.platform());
+            self.volume.revoke(node.ino(), ALL_PAGES);
+            snapshot.set_mapped(self.volume.platform(), node.ino(), false);
+            return Ok(());
+        }
+        if self.volume.check_writable(node).is_err() {
+            return Ok(());
+        }
+        self.volume
+            .with_space(|| self.volume.seal(node, &ALL_PAGES))?;
+        let _no_faults = self.volume.write(node)?;
+        if node.0.granted.swap(false, Ordering::Relaxed) {
+            self.volume.revoke(node.ino(), ALL_PAGES);
+        }
+        node.0.synced.store(false, Ordering::Relaxed);
+        Ok(())
+    }
+}
+
+impl Volume {
+    pub fn note_exposed(&self, node: &Node) {
+        self.exposed
+            .write(self.platform())
+            .entry(node.ino())
+            .or_insert_with(|| node.clone());
+    }
+
+    pub fn seal_all(&self) -> Result<()> {
+        let files: Vec<Node> = self
+            .exposed
+            .read(self.platform())
+            .values()
+            .cloned()
+            .collect();
+        files
+            .iter()
+            .try_for_each(|node| self.seal(node, &ALL_PAGES))
+    }
+
+    fn seal(&self, node: &Node, pages: &Range<u64>) -> Result<()> {
+        let mut state = self.write(node)?;
+        let file = &state.file;
+        let extents: Vec<Extent> = file
+            .exposed
+            .within(pages)
+            .flat_map(|part| file.extents.within(part))
+            .collect();
+        if let (Some(first), Some(last), Some(mapper)) =
+            (extents.first(), extents.last(), self.mapper())
+        {
+            mapper.write_protect(node.ino(), first.page..last.pages().end);
+        }
+        for extents in extents.chunks(EXTENTS_PER_COMMIT) {
+            let plan = Plan {
+                priority: Priority::Removal,
+                stamps: Stamps::empty(),
+                ..Plan::keeping_size(&state.file)
+            };
+            self.rewrite(node, &mut state, plan, |rewrite| {
+                extents.iter().for_each(|extent| rewrite.seal(extent));
+                Ok(())
+            })?;
+        }
+        if state.file.exposed.is_empty() {
+            // The caller has a handle too, so this is not the last.
+            self.exposed.write(self.platform()).remove(&node.ino());
+        }
+        Ok(())
+    }
+}
+
+impl Rewrite<'_, '_> {
+    fn seal(&mut self, extent: &Extent) {
+        let (volume, size) = (self.transaction.volume, self.file.size);
+        let (last_page, end) = (size / PAGE_SIZE, size % PAGE_SIZE);
+        if end != 0 && extent.pages().contains(&last_page) {
+            // A client can store past the end of the file, where there must be only zeros.
+            let offset = extent.blocks_at(last_page).first * PAGE_SIZE + end;
+            volume.store.write(offset, &ZERO_PAGE[end as usize..]);
+        }
+        for block in extent.block_range() {
+            if volume.store.seal_data(block).is_err() {
+                volume.record_bad_block(block, true);
+            }
+        }
+        self.map(
+            extent.pages(),
+            Some(Blocks {
+                contents: Contents::Written,
+                ..extent.blocks
+            }),
+        );
+    }
+}

@@ -1,0 +1,127 @@
+//! Opening and closing a volume: journals first, then the system logs, then either the last
+//! unmount's checkpoint or a recovery.
+
+mod checkpoint;
+mod mkfs;
+mod recovery;
+mod superblock;
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+
+pub use mkfs::format;
+pub use superblock::probe;
+pub(crate) use superblock::read_geometry;
+
+use crate::format::entry::Body;
+use crate::format::geometry::SystemLog;
+use crate::format::{Epoch, FIRST_EPOCH};
+use crate::inode::cache::Shard;
+use crate::inode::directory::NameHash;
+use crate::inode::table::Table;
+use crate::log::Log;
+use crate::snapshot::Snapshots;
+use crate::space::Space;
+use crate::store::Store;
+use crate::store::journal::Journal;
+use crate::sync::{Lock, Padded};
+use crate::volume::{Lane, Volume};
+use crate::{Error, MountOptions, Result, Structure};
+
+static NEXT_MOUNT_ID: AtomicU64 = AtomicU64::new(1);
+
+impl Volume {
+    pub fn open(store: Store, options: &MountOptions) -> Result<Arc<Self>> {
+        let mut lanes = open_lanes(&store, options)?;
+        let (layout, layout_epoch) = read_layout(&store, &mut lanes)?;
+        let (snapshots, history) = Snapshots::load(&store)?;
+        let volume = Arc::new(Self {
+            space: Space::new(&store.geometry),
+            lanes: lanes.into(),
+            snapshots,
+            layout: Lock::new(layout),
+            epoch: AtomicU32::new(history.epoch.max(layout_epoch)),
+            renaming: Lock::default(),
+            fault_gate: Padded::default(),
+            exposed: Lock::default(),
+            options: options.clone(),
+            name_hash: NameHash {
+                seed: store.platform.random(),
+                mask: if options.collide_names { 0 } else { !0 },
+            },
+            recovered: AtomicBool::new(false),
+            may_checkpoint: AtomicBool::new(true),
+            mount_id: AtomicU64::new(NEXT_MOUNT_ID.fetch_add(1, Ordering::Relaxed)),
+            store,
+        });
+        if !volume.restore_checkpoint() {
+            volume.recovered.store(true, Ordering::Relaxed);
+            volume.recover(history.rolled_back)?;
+        }
+        volume.space.refill_reserve(&volume.store);
+        volume.store.check_media()?;
+        Ok(volume)
+    }
+
+    pub fn close(&self) -> Result<()> {
+        if self.mount() == 0 {
+            return Err(Error::Stale);
+        }
+        if !self.options.read_only {
+            // Whatever cannot be finished now is left to the next mount's recovery.
+            let sealed = self.seal_all().is_ok();
+            self.inodes_in_use()
+                .iter()
+                .for_each(|inode| self.release_if(inode, || true));
+            while self.reclaim()? {}
+            if sealed && self.may_checkpoint.load(Ordering::Relaxed) {
+                self.save_checkpoint();
+            }
+        }
+        self.mount_id.store(0, Ordering::Relaxed);
+        self.store.media.sync()
+    }
+}
+
+fn open_lanes(store: &Store, options: &MountOptions) -> Result<Vec<Lane>> {
+    let _window = store.open_window();
+    let (count, generation) = (store.geometry.lanes(), store.platform.random() as u32);
+    let open_lane = |lane| {
+        Ok(Lane {
+            journal: Padded(Lock::new(Journal::recover(store, lane, options.read_only)?)),
+            table: Padded(Lock::new(Table::new(generation))),
+            cache: Padded(Lock::new(Shard::new(options.inode_cache.div_ceil(count)))),
+        })
+    };
+    (0..count).map(open_lane).collect()
+}
+
+/// Learns where the inode tables and the bad blocks are. Returns the log and its last epoch.
+fn read_layout(store: &Store, lanes: &mut [Lane]) -> Result<(Log, Epoch)> {
+    let geometry = &store.geometry;
+    let damaged = || {
+        store.metadata_lost(
+            Structure::InodeTable,
+            geometry.system_inode(SystemLog::Layout).primary,
+        )
+    };
+    let (mut epoch, mut room) = (FIRST_EPOCH, geometry.pool.end - geometry.pool.start);
+    let log = Log::replay_system(store, SystemLog::Layout, |entry| {
+        epoch = entry.epoch;
+        match entry.body {
+            Body::Table { lane, start, pages } => {
+                let table = lanes[lane as usize].table.0.get_mut();
+                table.add_run(start, pages.into());
+                room = room
+                    .checked_sub(pages.into())
+                    .filter(|_| table.pages() <= geometry.max_table_pages())
+                    .ok_or_else(damaged)?;
+            }
+            Body::BadBlock { block, lost } => drop(store.note_bad_block(block, lost)),
+            _ => return Err(damaged()),
+        }
+        Ok(0)
+    })?;
+    Ok((log, epoch))
+}

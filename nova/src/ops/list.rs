@@ -1,0 +1,112 @@
+//! Listing directories, and finding a directory's own path.
+
+use alloc::vec::Vec;
+use core::ops::ControlFlow;
+
+use crate::format::entry::FIRST_COOKIE;
+use crate::format::{Epoch, SNAPSHOTS_INO};
+use crate::inode::state::File;
+use crate::snapshot::{SNAPSHOTS_NAME, in_view_of};
+use crate::{DirEntry, Error, FileKind, FileSystem, Node, Result};
+
+impl FileSystem {
+    /// Passes the names after `cookie` to `visit`, until it breaks. Cookie 0 starts with `.` and
+    /// `..`. A name that is there throughout is met exactly once, however the others change.
+    ///
+    /// `visit` runs under the directory's lock, and must not call the file system.
+    pub fn read_dir(
+        &self,
+        directory: &Node,
+        cookie: u64,
+        visit: impl FnMut(DirEntry) -> ControlFlow<()>,
+    ) -> Result<()> {
+        self.read_dir_unnoticed(directory, cookie, visit)?;
+        self.note_access(directory, self.volume.read(directory)?);
+        Ok(())
+    }
+
+    /// [`read_dir`](Self::read_dir), leaving the access time alone.
+    pub(crate) fn read_dir_unnoticed(
+        &self,
+        directory: &Node,
+        cookie: u64,
+        mut visit: impl FnMut(DirEntry) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let state = self.volume.read(directory)?;
+        let names = state.file.directory()?;
+        if state.file.links == 0 {
+            return Ok(());
+        }
+        let dots = [
+            (&b"."[..], directory.ino(), 1),
+            (b"..", self.parent_ino(directory, &state.file), 2),
+        ]
+        .map(|(name, ino, cookie)| DirEntry {
+            name,
+            ino,
+            kind: FileKind::Directory,
+            cookie,
+        });
+        let stored = names.after(cookie).map(|(name, child)| DirEntry {
+            name,
+            ino: in_view_of(directory, child.ino),
+            kind: child.kind,
+            cookie: child.cookie,
+        });
+        let flow = dots
+            .into_iter()
+            .filter(|dot| dot.cookie > cookie)
+            .chain(stored)
+            .try_for_each(&mut visit);
+        if flow.is_continue() && directory.ino() == SNAPSHOTS_INO {
+            self.list_snapshots(cookie, visit);
+        }
+        Ok(())
+    }
+
+    fn list_snapshots(&self, cookie: u64, mut visit: impl FnMut(DirEntry) -> ControlFlow<()>) {
+        let mut id = Epoch::try_from(cookie.saturating_sub(FIRST_COOKIE)).unwrap_or(Epoch::MAX);
+        while let Some(snapshot) = self.volume.snapshots.next_after(self.volume.platform(), id) {
+            id = snapshot.id;
+            let cookie = FIRST_COOKIE + u64::from(id);
+            if visit(DirEntry {
+                name: &snapshot.name,
+                ino: snapshot.root_ino(),
+                kind: FileKind::Directory,
+                cookie,
+            })
+            .is_break()
+            {
+                return;
+            }
+        }
+    }
+
+    /// The absolute path of a directory.
+    pub fn directory_path(&self, directory: &Node) -> Result<Vec<u8>> {
+        self.volume.read(directory)?.file.directory()?;
+        let _still_tree = self.volume.renaming.read(self.volume.platform());
+        let mut names = Vec::new();
+        self.climb(directory, |child, parent| {
+            names.push(
+                name_in(parent, &self.volume.read(parent)?.file, child).ok_or(Error::NotFound)?,
+            );
+            Ok(false)
+        })?;
+        names.reverse();
+        Ok([&b"/"[..], &names.join(&b'/')].concat())
+    }
+}
+
+fn name_in(parent: &Node, file: &File, child: &Node) -> Option<Vec<u8>> {
+    match (parent.ino(), child.ino()) {
+        (_, SNAPSHOTS_INO) => Some(SNAPSHOTS_NAME.into()),
+        (SNAPSHOTS_INO, _) => Some(child.0.view.as_ref()?.name.to_vec()),
+        (_, ino) => {
+            let mut names = file.directory.as_ref()?.after(0);
+            names
+                .find(|(_, found)| in_view_of(parent, found.ino) == ino)
+                .map(|(name, _)| name.into())
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! The POSIX operations, one kind to a file. Each checks, prepares, and commits one transaction.
+
+mod attributes;
+pub(crate) mod create;
+mod list;
+mod open;
+mod path;
+mod permission;
+mod read;
+mod remove;
+mod rename;
+mod resize;
+pub(crate) mod rewrite;
+mod write;
+mod xattr;

@@ -1,0 +1,263 @@
+//! From a path to a file, or to the directory and name that an operation acts on.
+
+use alloc::borrow::Cow;
+
+use crate::format::entry::Child;
+use crate::format::{ROOT_INO, SNAPSHOTS_INO};
+use crate::inode::state::{File, State};
+use crate::limits::{MAX_NAME, MAX_PATH, MAX_SYMLINKS};
+use crate::snapshot::{SNAPSHOTS_NAME, in_view_of, live_ino};
+use crate::volume::Volume;
+use crate::{Access, Credentials, Error, FileKind, FileSystem, Follow, Node, Result, Structure};
+
+/// The end of a path.
+pub(super) struct Last<'a> {
+    pub directory: Cow<'a, Node>,
+    /// Empty if the path is only slashes.
+    pub name: &'a [u8],
+    /// Whether a slash follows the name, which then has to be a directory's.
+    pub slash: bool,
+}
+
+impl Last<'_> {
+    /// Whether the name is one that every directory, or the root, has without storing it.
+    pub fn is_built_in(&self) -> bool {
+        matches!(self.name, b"" | b"." | b"..")
+            || (self.directory.ino() == ROOT_INO && self.name == SNAPSHOTS_NAME)
+    }
+
+    pub fn is_snapshot(&self) -> bool {
+        self.directory.ino() == SNAPSHOTS_INO
+    }
+}
+
+/// One resolution of a path, with its allowance of symlinks.
+pub(super) struct Walk<'a> {
+    fs: &'a FileSystem,
+    who: &'a Credentials<'a>,
+    symlinks_left: u32,
+}
+
+impl FileSystem {
+    /// The file at `path`. The caller needs only to be able to pass through the directories.
+    pub fn lookup(
+        &self,
+        at: &Node,
+        path: &[u8],
+        follow: Follow,
+        who: &Credentials,
+    ) -> Result<Node> {
+        self.walk(who).resolve(at, path, follow)
+    }
+
+    pub(super) fn walk<'a>(&'a self, who: &'a Credentials) -> Walk<'a> {
+        Walk {
+            fs: self,
+            who,
+            symlinks_left: MAX_SYMLINKS,
+        }
+    }
+
+    /// The number of the directory that holds `directory`.
+    pub(super) fn parent_ino(&self, directory: &Node, file: &File) -> u64 {
+        match directory.ino() {
+            ROOT_INO | SNAPSHOTS_INO => ROOT_INO,
+            ino if live_ino(ino) == ROOT_INO => SNAPSHOTS_INO,
+            _ => in_view_of(directory, file.parent),
+        }
+    }
+
+    pub(super) fn parent(&self, directory: &Node) -> Result<Node> {
+        let state = self.volume.read(directory)?;
+        if state.file.links == 0 {
+            return Err(Error::NotFound);
+        }
+        // While it holds this directory, the parent cannot be freed.
+        let parent = match self.parent_ino(directory, &state.file) {
+            SNAPSHOTS_INO => Ok(self.snapshots_directory.clone()),
+            ino => self.volume.inode(ino),
+        };
+        match parent {
+            Ok(parent) if parent.is_directory() => Ok(parent),
+            Ok(_) | Err(Error::Stale) => Err(self.volume.misshapen(directory, &state)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Calls `visit` with each directory from `start` up and its parent, until it returns true.
+    pub(super) fn climb(
+        &self,
+        start: &Node,
+        mut visit: impl FnMut(&Node, &Node) -> Result<bool>,
+    ) -> Result<()> {
+        let (mut directory, mut landmark, mut steps) = (start.clone(), start.ino(), 0u64);
+        while directory.ino() != ROOT_INO {
+            let parent = self.parent(&directory)?;
+            // On a damaged image the parents may form a loop.
+            if parent.ino() == landmark {
+                return Err(self.volume.misshapen(&parent, &*self.volume.read(&parent)?));
+            }
+            if visit(&directory, &parent)? {
+                break;
+            }
+            steps += 1;
+            landmark = if steps.is_power_of_two() {
+                parent.ino()
+            } else {
+                landmark
+            };
+            directory = parent;
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Walk<'a> {
+    pub fn resolve(&mut self, at: &Node, path: &[u8], follow: Follow) -> Result<Node> {
+        let last = self.split(at, path)?;
+        let mut node = self.step(&last)?;
+        if follow == Follow::Yes || last.slash {
+            node = self.follow(&last.directory, node)?;
+        }
+        if last.slash && !node.is_directory() {
+            Err(Error::NotADirectory)
+        } else {
+            Ok(node)
+        }
+    }
+
+    /// Resolves all but the last component.
+    pub fn split<'p>(&mut self, at: &'p Node, path: &'p [u8]) -> Result<Last<'p>>
+    where
+        'a: 'p,
+    {
+        check_path(path)?;
+        let start = if path[0] == b'/' { &self.fs.root } else { at };
+        let mut last = Last {
+            directory: Cow::Borrowed(start),
+            name: b"",
+            slash: path.ends_with(b"/"),
+        };
+        for name in path
+            .split(|&byte| byte == b'/')
+            .filter(|name| !name.is_empty())
+        {
+            if !last.name.is_empty() {
+                let node = self.step(&last)?;
+                last.directory = Cow::Owned(self.follow(&last.directory, node)?);
+            }
+            last.name = name;
+        }
+        if last.directory.is_directory() {
+            Ok(last)
+        } else {
+            Err(Error::NotADirectory)
+        }
+    }
+
+    /// Looks up one name, without following a symlink.
+    pub fn step(&self, last: &Last) -> Result<Node> {
+        let (fs, volume, directory) = (self.fs, &*self.fs.volume, &*last.directory);
+        let state = volume.read(directory)?;
+        if last.name.is_empty() {
+            return Ok(directory.clone());
+        }
+        if let Some(child) = find(&state.file, last.name, self.who)? {
+            return volume.child(directory, &state, child);
+        }
+        drop(state);
+        match last.name {
+            b"." => Ok(directory.clone()),
+            b".." => fs.parent(directory),
+            _ if last.is_built_in() => Ok(fs.snapshots_directory.clone()),
+            name if last.is_snapshot() => {
+                let snapshot = volume
+                    .snapshots
+                    .by_name(volume.platform(), name)
+                    .ok_or(Error::NotFound)?;
+                volume.inode(snapshot.root_ino())
+            }
+            _ => Err(Error::NotFound),
+        }
+    }
+
+    /// Where `node`, found in `directory`, leads.
+    fn follow(&mut self, directory: &Node, node: Node) -> Result<Node> {
+        match node.kind() {
+            FileKind::Symlink => {
+                let target = self.enter(&node)?;
+                self.resolve(directory, &target, Follow::Yes)
+            }
+            _ => Ok(node),
+        }
+    }
+
+    /// The target of a symlink that is to be followed.
+    pub fn enter(&mut self, link: &Node) -> Result<alloc::vec::Vec<u8>> {
+        self.symlinks_left = self
+            .symlinks_left
+            .checked_sub(1)
+            .ok_or(Error::SymlinkLoop)?;
+        self.fs.read_link(link)
+    }
+}
+
+pub(super) fn check_path(path: &[u8]) -> Result<()> {
+    match path.len() {
+        0 => Err(Error::NotFound),
+        length if length > MAX_PATH => Err(Error::NameTooLong),
+        _ if path.contains(&0) => Err(Error::Invalid("a path cannot contain a NUL byte")),
+        _ => Ok(()),
+    }
+}
+
+/// What `name` is bound to in a directory that the caller must be able to search.
+#[inline]
+pub(super) fn find(directory: &File, name: &[u8], who: &Credentials) -> Result<Option<Child>> {
+    let names = directory.directory()?;
+    who.check(directory, Access::EXECUTE)?;
+    if name.len() > MAX_NAME {
+        Err(Error::NameTooLong)
+    } else {
+        Ok(names.get(name))
+    }
+}
+
+impl Volume {
+    /// The file that a name in the locked `directory` leads to. A directory must name that one as
+    /// its parent, so no damage can make a walk down the tree go round in a loop.
+    #[inline]
+    pub(super) fn child(&self, directory: &Node, state: &State, child: Child) -> Result<Node> {
+        let (ino, parent) = (in_view_of(directory, child.ino), live_ino(directory.ino()));
+        let belongs = |node: &Node| {
+            let is_here = || {
+                self.read(node)
+                    .is_ok_and(|state| state.file.parent == parent)
+            };
+            node.kind() == child.kind
+                && ino != directory.ino()
+                && (!node.is_directory() || is_here())
+        };
+        match self.inode(ino) {
+            Ok(node) if belongs(&node) => Ok(node),
+            Ok(_) | Err(Error::Stale) => Err(self.misshapen(directory, state)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The error for a directory that leads somewhere it should not.
+    #[cold]
+    pub(super) fn misshapen(&self, directory: &Node, state: &State) -> Error {
+        match directory
+            .0
+            .view
+            .as_ref()
+            .is_some_and(|snapshot| snapshot.is_deleted())
+        {
+            true => Error::Stale,
+            false => self
+                .store
+                .metadata_lost(Structure::Directory, state.log.inode.primary),
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Extended attributes. Their values are in the log, so they are replicated like all metadata.
+
+use alloc::vec::Vec;
+
+use super::permission::STICKY;
+use crate::format::entry::{Body, Entry, MAX_PIECE, Stamps};
+use crate::inode::state::File;
+use crate::limits::{MAX_ATTRIBUTE_SIZE, MAX_NAME};
+use crate::space::Priority;
+use crate::transaction::Transaction;
+use crate::{Access, Credentials, Error, FileKind, FileSystem, Node, Result, XattrMode};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Namespace {
+    /// Governed by the file's permissions.
+    User,
+    /// For the superuser's eyes only.
+    Trusted,
+    /// Anyone may read, and the superuser write.
+    Security,
+}
+
+impl FileSystem {
+    /// The value of an extended attribute. Names start with `user.`, `trusted.` or `security.`.
+    pub fn get_xattr(&self, node: &Node, name: &[u8], who: &Credentials) -> Result<Vec<u8>> {
+        let file = &self.volume.read(node)?.file;
+        Namespace::of(name)?.check(file, Access::READ, who)?;
+        file.values.get(name).cloned().ok_or(Error::NoAttribute)
+    }
+
+    /// The names of the extended attributes that the caller may know of, in order.
+    pub fn list_xattrs(&self, node: &Node, who: &Credentials) -> Result<Vec<Vec<u8>>> {
+        let file = &self.volume.read(node)?.file;
+        let is_visible = |name: &[u8]| {
+            Namespace::of(name).is_ok_and(|space| space != Namespace::Trusted || who.is_root())
+        };
+        Ok(file
+            .values
+            .keys()
+            .filter(|name| is_visible(name))
+            .map(|name| name.to_vec())
+            .collect())
+    }
+
+    /// Sets an extended attribute.
+    pub fn set_xattr(
+        &self,
+        node: &Node,
+        name: &[u8],
+        value: &[u8],
+        mode: XattrMode,
+        who: &Credentials,
+    ) -> Result<()> {
+        let namespace = Namespace::of(name)?;
+        if value.len() > MAX_ATTRIBUTE_SIZE {
+            return Err(Error::AttributeTooLarge);
+        }
+        self.volume.with_space(|| {
+            let mut state = self.volume.write(node)?;
+            namespace.check(&state.file, Access::WRITE, who)?;
+            match (mode, state.file.values.contains_key(name)) {
+                (XattrMode::Create, true) => return Err(Error::Exists),
+                (XattrMode::Replace, false) => return Err(Error::NoAttribute),
+                _ => {}
+            }
+            let mut transaction = self.volume.begin(Priority::Normal);
+            transaction.commit_to(
+                node,
+                &mut state,
+                &transaction.value_entries(Stamps::CHANGED, name, value),
+            )
+        })
+    }
+
+    /// Removes an extended attribute.
+    pub fn remove_xattr(&self, node: &Node, name: &[u8], who: &Credentials) -> Result<()> {
+        let namespace = Namespace::of(name)?;
+        self.volume.with_space(|| {
+            let mut state = self.volume.write(node)?;
+            namespace.check(&state.file, Access::WRITE, who)?;
+            state.file.values.get(name).ok_or(Error::NoAttribute)?;
+            let mut transaction = self.volume.begin(Priority::Removal);
+            transaction.commit_to(
+                node,
+                &mut state,
+                &[transaction.entry(Stamps::CHANGED, Body::DropValue { name })],
+            )
+        })
+    }
+}
+
+impl Transaction<'_> {
+    /// The entries that set a value, a piece to each.
+    pub(super) fn value_entries<'e>(
+        &self,
+        stamps: Stamps,
+        name: &'e [u8],
+        value: &'e [u8],
+    ) -> Vec<Entry<'e>> {
+        let piece = |offset: usize| {
+            let bytes = &value[offset..value.len().min(offset + MAX_PIECE)];
+            self.entry(
+                stamps,
+                Body::Value {
+                    name,
+                    offset: offset as u32,
+                    bytes,
+                },
+            )
+        };
+        (0..value.len().max(1))
+            .step_by(MAX_PIECE)
+            .map(piece)
+            .collect()
+    }
+}
+
+impl Namespace {
+    fn of(name: &[u8]) -> Result<Self> {
+        if !(1..=MAX_NAME).contains(&name.len()) {
+            return Err(Error::AttributeName);
+        }
+        let known = [
+            (&b"user."[..], Self::User),
+            (b"trusted.", Self::Trusted),
+            (b"security.", Self::Security),
+        ];
+        match known
+            .into_iter()
+            .find_map(|(prefix, space)| Some((name.strip_prefix(prefix)?, space)))
+        {
+            None => Err(Error::Unsupported(
+                "an attribute's name starts with user., trusted. or security.",
+            )),
+            Some((rest, _)) if rest.is_empty() || rest.contains(&0) => {
+                Err(Error::Invalid("the attribute's name is malformed"))
+            }
+            Some((_, space)) => Ok(space),
+        }
+    }
+
+    fn check(self, file: &File, wanted: Access, who: &Credentials) -> Result<()> {
+        let writes = wanted.contains(Access::WRITE);
+        let refusal = Err(if writes {
+            Error::NotPermitted
+        } else {
+            Error::NoAttribute
+        });
+        match (self, file.kind()) {
+            (Self::Trusted | Self::Security, _) if who.is_root() => Ok(()),
+            (Self::Security, _) if !writes => Ok(()),
+            (Self::User, FileKind::Directory) if writes && file.mode & STICKY != 0 => {
+                who.check_owns(file).and(who.check(file, wanted))
+            }
+            (Self::User, FileKind::File | FileKind::Directory) => who.check(file, wanted),
+            _ => refusal,
+        }
+    }
+}

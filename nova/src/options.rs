@@ -1,0 +1,195 @@
+//! The choices made when formatting and when mounting, and how people spell them.
+
+use alloc::sync::Arc;
+use core::{fmt, str::FromStr};
+
+use crate::{Error, Mapper, Result};
+
+/// How much redundancy an image keeps. Fixed when it is formatted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Protection {
+    /// One copy of everything.
+    None,
+    /// Two copies of all metadata, with checksums.
+    Metadata,
+    /// That, and checksums and parity for file data.
+    #[default]
+    Full,
+}
+
+impl Protection {
+    /// Every mode, weakest first.
+    pub const ALL: &[Self] = &[Self::None, Self::Metadata, Self::Full];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Metadata => "metadata",
+            Self::Full => "full",
+        }
+    }
+}
+
+impl fmt::Display for Protection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Protection {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let mut modes = Self::ALL.iter().copied();
+        modes
+            .find(|mode| mode.name().eq_ignore_ascii_case(text.trim()))
+            .ok_or(Error::Invalid("protection is none, metadata or full"))
+    }
+}
+
+/// How [`format`](fn@crate::format) lays out an image.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct FormatOptions {
+    /// The redundancy to keep.
+    pub protection: Protection,
+    /// How many operations can change the file system at once.
+    pub lanes: u32,
+    /// The least distance in bytes between the two copies of any metadata.
+    pub dead_zone: u64,
+    /// The root directory's owner.
+    pub root_uid: u32,
+    /// The root directory's group.
+    pub root_gid: u32,
+}
+
+impl Default for FormatOptions {
+    fn default() -> Self {
+        Self {
+            protection: Protection::default(),
+            lanes: 8,
+            dead_zone: 1 << 20,
+            root_uid: 0,
+            root_gid: 0,
+        }
+    }
+}
+
+/// How [`mount`](crate::FileSystem::mount) treats an image.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct MountOptions {
+    /// Refuse every change. Recovery and repairs still store to the media.
+    pub read_only: bool,
+    /// Overwrite file data in place, without atomicity. Refused on a [`Protection::Full`] image.
+    pub relaxed: bool,
+    /// Keep the media read-only except while an operation stores to it.
+    pub write_protect: bool,
+    /// About how many inodes stay in DRAM, beyond those that a handle holds.
+    pub inode_cache: usize,
+    /// Whoever maps file pages into address spaces. Without one, files cannot be mapped.
+    pub mapper: Option<Arc<dyn Mapper>>,
+    /// Gives all names one hash, so that tests can show that names are compared whole.
+    pub(crate) collide_names: bool,
+}
+
+impl Default for MountOptions {
+    fn default() -> Self {
+        Self {
+            read_only: false,
+            relaxed: false,
+            write_protect: false,
+            inode_cache: 65_536,
+            mapper: None,
+            collide_names: false,
+        }
+    }
+}
+
+impl FromStr for MountOptions {
+    type Err = Error;
+
+    /// Reads a list such as `relaxed,write-protect`.
+    fn from_str(list: &str) -> Result<Self> {
+        let mut options = Self::default();
+        for option in list.split(',').map(str::trim) {
+            match option.to_ascii_lowercase().as_str() {
+                "" => {}
+                "relaxed" => options.relaxed = true,
+                "write-protect" => options.write_protect = true,
+                _ => {
+                    return Err(Error::Invalid(
+                        "the mount options are relaxed and write-protect",
+                    ));
+                }
+            }
+        }
+        Ok(options)
+    }
+}
+
+/// Reads a size such as `1G`, `1g`, `1GiB`, `1.5G` or `4096`. All units are powers of 1,024.
+pub fn parse_size(text: &str) -> Result<u64> {
+    const MALFORMED: Error =
+        Error::Invalid("a size is a number of bytes, or a number with K, M, G or T, as in 1.5G");
+    let text = text.trim();
+    let unit_start = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+    let (number, unit) = text.split_at(unit_start.unwrap_or(text.len()));
+    let shift = match unit.trim_start().to_ascii_lowercase().as_str() {
+        "" | "b" => 0,
+        "k" | "kb" | "kib" => 10,
+        "m" | "mb" | "mib" => 20,
+        "g" | "gb" | "gib" => 30,
+        "t" | "tb" | "tib" => 40,
+        "p" | "pb" | "pib" => 50,
+        _ => return Err(MALFORMED),
+    };
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    // "1.000" could be a thousand as easily as one, so a count of bytes takes no fraction.
+    if number.len() > 20 || (shift == 0 && whole != number) {
+        return Err(MALFORMED);
+    }
+    let digits: u128 = [whole, fraction].concat().parse().map_err(|_| MALFORMED)?;
+    let bytes = (digits << shift) / 10u128.pow(fraction.len() as u32);
+    u64::try_from(bytes).map_err(|_| Error::Invalid("the size does not fit in 64 bits"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_as_people_type_them() {
+        for text in [
+            "1G",
+            "1g",
+            "1GiB",
+            "1 GB",
+            " 1024m\r\n",
+            "1073741824",
+            "1.0G",
+        ] {
+            assert_eq!(parse_size(text), Ok(1 << 30), "{text}");
+        }
+        assert_eq!(parse_size("1.5G"), Ok(3 << 29));
+        assert_eq!(parse_size(".5k"), Ok(512));
+    }
+
+    #[test]
+    fn doubtful_sizes_are_refused() {
+        for text in [
+            "",
+            "G",
+            "-1G",
+            "1,5G",
+            "1.000",
+            "1.2.3G",
+            "1X",
+            "1e9",
+            "99999999999T",
+        ] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+}

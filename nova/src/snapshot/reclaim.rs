@@ -1,0 +1,85 @@
+//! Returning the space of deleted snapshots, a bounded step at a time.
+
+use core::sync::atomic::Ordering;
+
+use super::Snapshots;
+use crate::format::saved::Held;
+use crate::inode::state::Life;
+use crate::space::Priority;
+use crate::volume::Volume;
+use crate::{Error, Platform, Result};
+
+const RECORDS_PER_STEP: usize = 256;
+
+impl Snapshots {
+    /// Changes whenever reclaiming may have freed something.
+    #[inline]
+    pub fn reclaim_progress(&self) -> u64 {
+        self.reclaim_steps.load(Ordering::Acquire)
+    }
+
+    /// Until the result is dropped, nothing that a snapshot now holds will be freed.
+    pub fn pause_reclaiming<'a>(&'a self, platform: &'a dyn Platform) -> impl Sized + use<'a> {
+        self.reclaiming.read(platform)
+    }
+}
+
+impl Volume {
+    /// Returns whether there may be more to do.
+    pub fn reclaim(&self) -> Result<bool> {
+        let (snapshots, platform) = (&self.snapshots, self.platform());
+        let mut current = snapshots.reclaiming.write(platform);
+        if current.is_none() {
+            let Some((id, manifest)) = snapshots.table.write(platform).deleted.pop_front() else {
+                return Ok(false);
+            };
+            match manifest.is_intact() {
+                true => *current = Some((id, manifest)),
+                false => self.leave_to_recovery(),
+            }
+        }
+        if let Some((id, manifest)) = &mut *current {
+            for (what, born) in core::iter::from_fn(|| manifest.pop()).take(RECORDS_PER_STEP) {
+                if let Some(unseen) = snapshots.keep(platform, what, born, *id)
+                    && self.free_held(unseen).is_err()
+                {
+                    self.leave_to_recovery();
+                }
+            }
+            snapshots.reclaim_steps.fetch_add(1, Ordering::Release);
+        }
+        current.take_if(|(_, manifest)| manifest.records().is_empty());
+        self.store.check_media().map(|()| true)
+    }
+
+    fn free_held(&self, what: Held) -> Result<()> {
+        match what {
+            Held::Blocks(blocks) => self.space.free(&self.store, blocks),
+            Held::Inode { ino, .. } => {
+                let node = self.inode(super::live_ino(ino))?;
+                let mut state = node.0.state.write(self.platform());
+                if state.life != Life::Retired {
+                    return Err(Error::Stale);
+                }
+                self.commit_free(&state);
+                self.forget(node.ino(), &mut state);
+            }
+            // The file may be gone by now, and an unclean log is no leak, so errors do not matter.
+            Held::Entries { ino } => {
+                if let Ok(node) = self.inode(super::live_ino(ino))
+                    && let Ok(mut state) = self.write(&node)
+                    && state.log.pages().len() > 1
+                {
+                    self.begin(Priority::Critical)
+                        .clean_file_log(&mut state.log);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up on some space until the next mount, which will work out afresh what is free.
+    fn leave_to_recovery(&self) {
+        self.may_checkpoint.store(false, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,264 @@
+//! The allocator. It lives in DRAM: unmount saves it, and recovery works it out from the logs.
+//!
+//! Each lane allocates from its own part of the pool, and from the others' when that runs out.
+//! A reserve of log pages lets files and snapshots be removed from a full device.
+
+mod pool;
+pub(crate) mod range_set;
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering};
+
+use crate::format::geometry::Geometry;
+use crate::format::{HUGE_BLOCKS, Pair};
+use crate::limits::PAGE_SIZE;
+use crate::store::Store;
+use crate::sync::{Lock, Padded};
+use crate::{Error, Result};
+use pool::Pool;
+
+/// Log pages in a full reserve.
+const RESERVE: usize = 24;
+/// How many of them only [`Priority::Critical`] may take.
+const CRITICAL_RESERVE: usize = 10;
+
+/// How far into the reserve an operation may reach for log pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Priority {
+    /// Not at all.
+    Normal,
+    /// Most of the way: the operation may free space.
+    Removal,
+    /// All the way: log cleaning, snapshot deletion and unmount, which must always work.
+    Critical,
+}
+
+pub(crate) struct Space {
+    pools: Box<[Padded<Lock<Pool>>]>,
+    /// The lanes' parts start at this block, and have `lane_blocks` each. Both are whole chunks.
+    first_block: u64,
+    lane_blocks: u64,
+    /// Already paired, since the last free blocks might all lie within one dead zone.
+    reserve: Lock<Vec<Pair>>,
+    /// The length of `reserve`, to read without its lock.
+    reserved: AtomicUsize,
+}
+
+/// The blocks of each copy of `count` metadata pages.
+pub(crate) fn blocks_of(pages: Pair, count: u64) -> impl Iterator<Item = Range<u64>> {
+    pages
+        .copies()
+        .map(move |offset| offset / PAGE_SIZE..offset / PAGE_SIZE + count)
+}
+
+impl Space {
+    /// An allocator with nothing free.
+    pub fn new(geometry: &Geometry) -> Self {
+        let first_block = geometry.pool.start - geometry.pool.start % HUGE_BLOCKS;
+        let share = (geometry.pool.end - first_block).div_ceil(geometry.lanes() as u64);
+        Self {
+            pools: (0..geometry.lanes()).map(|_| Padded::default()).collect(),
+            first_block,
+            lane_blocks: share.next_multiple_of(HUGE_BLOCKS),
+            reserve: Lock::default(),
+            reserved: AtomicUsize::new(0),
+        }
+    }
+
+    /// Allocates between one and `most` consecutive blocks for data. Asking for 2 MiB or more
+    /// gets whole aligned chunks, while there are any.
+    #[inline]
+    pub fn allocate(&self, store: &Store, lane: usize, most: u64) -> Result<Range<u64>> {
+        self.refill_reserve(store);
+        let chunks =
+            (most >= HUGE_BLOCKS).then(|| self.search(store, lane, |pool| pool.take_chunks(most)));
+        let blocks = chunks
+            .flatten()
+            .or_else(|| self.search(store, lane, |pool| pool.take_low(most)));
+        self.provisioned(store, blocks)
+    }
+
+    /// Allocates between one and `most` consecutive pages for metadata, in each copy.
+    pub fn allocate_pages(&self, store: &Store, lane: usize, most: u64) -> Result<(Pair, u64)> {
+        self.refill_reserve(store);
+        self.take_pages(store, lane, most)
+    }
+
+    pub fn allocate_log_page(
+        &self,
+        store: &Store,
+        lane: usize,
+        priority: Priority,
+    ) -> Result<Pair> {
+        self.allocate_pages(store, lane, 1)
+            .map(|(page, _)| page)
+            .or_else(|error| {
+                let untouchable = match priority {
+                    Priority::Normal => RESERVE,
+                    Priority::Removal => CRITICAL_RESERVE,
+                    Priority::Critical => 0,
+                };
+                let take =
+                    |reserve: &mut Vec<Pair>| (reserve.len() > untouchable).then(|| reserve.pop());
+                self.change_reserve(store, take).flatten().ok_or(error)
+            })
+    }
+
+    pub fn free(&self, store: &Store, mut blocks: Range<u64>) {
+        for bad in store.bad_blocks_in(&blocks) {
+            self.free_good(store, blocks.start..bad);
+            blocks.start = bad + 1;
+        }
+        self.free_good(store, blocks);
+    }
+
+    pub fn free_pages(&self, store: &Store, pages: Pair, count: u64) {
+        blocks_of(pages, count).for_each(|blocks| self.free(store, blocks));
+    }
+
+    pub fn free_log_page(&self, store: &Store, page: Pair) {
+        let good = || blocks_of(page, 1).all(|blocks| store.bad_blocks_in(&blocks).is_empty());
+        if !(self.reserve_is_short() && good() && self.add_to_reserve(store, page)) {
+            self.free_pages(store, page, 1);
+        }
+    }
+
+    /// Takes a block that has gone bad out of use, if it is free.
+    pub fn withdraw(&self, store: &Store, block: u64) {
+        self.pools[self.lane_of(block)]
+            .write(store.platform())
+            .remove(block);
+        let is_hit = |page: &mut Pair| page.copies().any(|offset| offset / PAGE_SIZE == block);
+        let hit = self.change_reserve(store, |reserve| reserve.extract_if(.., is_hit).next());
+        hit.into_iter()
+            .for_each(|page| self.free_pages(store, page, 1));
+    }
+
+    /// Free blocks, less what it would take to fill the reserve.
+    pub fn available(&self, store: &Store) -> u64 {
+        let free: u64 = self
+            .pools
+            .iter()
+            .map(|pool| pool.read(store.platform()).count())
+            .sum();
+        let missing = RESERVE - self.reserved.load(Ordering::Relaxed);
+        free.saturating_sub(missing as u64 * (1 + u64::from(store.geometry.replicated())))
+    }
+
+    /// Whether removals are about to run out of reserve.
+    pub fn is_desperate(&self) -> bool {
+        self.reserved.load(Ordering::Relaxed) <= (RESERVE + CRITICAL_RESERVE) / 2
+    }
+
+    /// Every free block, the reserve included. `None` if the lists fail their checksum.
+    pub fn free_ranges(&self, store: &Store) -> Option<Vec<Range<u64>>> {
+        let mut ranges = Vec::new();
+        for pool in &self.pools {
+            let pool = pool.read(store.platform());
+            pool.is_intact().then(|| ranges.extend(pool.ranges()))?;
+        }
+        ranges.extend(
+            self.reserve
+                .read(store.platform())
+                .iter()
+                .flat_map(|&page| blocks_of(page, 1)),
+        );
+        Some(ranges)
+    }
+
+    #[inline]
+    pub fn refill_reserve(&self, store: &Store) {
+        while self.reserve_is_short() {
+            let Ok((page, _)) = self.take_pages(store, 0, 1) else {
+                return;
+            };
+            if !self.add_to_reserve(store, page) {
+                self.free_pages(store, page, 1);
+            }
+        }
+    }
+
+    fn reserve_is_short(&self) -> bool {
+        self.reserved.load(Ordering::Relaxed) < RESERVE
+    }
+
+    fn add_to_reserve(&self, store: &Store, page: Pair) -> bool {
+        self.change_reserve(store, |reserve| {
+            (reserve.len() < RESERVE).then(|| reserve.push(page))
+        })
+        .is_some()
+    }
+
+    fn change_reserve<T>(&self, store: &Store, change: impl FnOnce(&mut Vec<Pair>) -> T) -> T {
+        let mut reserve = self.reserve.write(store.platform());
+        let result = change(&mut reserve);
+        self.reserved.store(reserve.len(), Ordering::Relaxed);
+        result
+    }
+
+    /// The two-way allocation: a primary from the low end, its replica beyond the dead zone.
+    fn take_pages(&self, store: &Store, lane: usize, most: u64) -> Result<(Pair, u64)> {
+        let primary =
+            self.provisioned(store, self.search(store, lane, |pool| pool.take_low(most)))?;
+        let count = primary.end - primary.start;
+        if !store.geometry.replicated() {
+            return Ok((Pair::single(primary.start * PAGE_SIZE), count));
+        }
+        let gap = store.geometry.info.dead_zone / PAGE_SIZE + 1;
+        let replica = self.search(store, lane, |pool| pool.take_far(primary.start, gap, count));
+        let replica = self
+            .provisioned(store, replica)
+            .inspect_err(|_| self.free(store, primary.clone()))?;
+        let count = replica.end - replica.start;
+        self.free(store, primary.start + count..primary.end);
+        Ok((
+            Pair {
+                primary: primary.start * PAGE_SIZE,
+                replica: replica.start * PAGE_SIZE,
+            },
+            count,
+        ))
+    }
+
+    /// Tries `lane`'s pool, then each of the others.
+    #[inline]
+    fn search(
+        &self,
+        store: &Store,
+        lane: usize,
+        take: impl Fn(&mut Pool) -> Option<Range<u64>>,
+    ) -> Option<Range<u64>> {
+        let (before, from) = self.pools.split_at(lane);
+        from.iter()
+            .chain(before)
+            .find_map(|pool| take(&mut pool.write(store.platform())))
+    }
+
+    #[inline]
+    fn provisioned(&self, store: &Store, blocks: Option<Range<u64>>) -> Result<Range<u64>> {
+        let blocks = blocks.ok_or(Error::NoSpace)?;
+        store
+            .provision(&blocks)
+            .inspect_err(|_| self.free(store, blocks.clone()))?;
+        Ok(blocks)
+    }
+
+    fn free_good(&self, store: &Store, mut blocks: Range<u64>) {
+        while !blocks.is_empty() {
+            let lane = self.lane_of(blocks.start);
+            let end = blocks
+                .end
+                .min(self.first_block + (lane as u64 + 1) * self.lane_blocks);
+            self.pools[lane]
+                .write(store.platform())
+                .insert(blocks.start..end);
+            blocks.start = end;
+        }
+    }
+
+    fn lane_of(&self, block: u64) -> usize {
+        ((block - self.first_block) / self.lane_blocks) as usize
+    }
+}

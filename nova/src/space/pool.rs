@@ -1,0 +1,149 @@
+//! One lane's free blocks. Whole 2 MiB chunks are kept apart, and one is broken only when no
+//! fragment will do, so that an aged image still has chunks to map as huge pages.
+
+use core::ops::Range;
+
+use super::range_set::RangeSet;
+use crate::checksum::scramble;
+use crate::format::HUGE_BLOCKS;
+
+#[derive(Default)]
+pub(super) struct Pool {
+    chunks: RangeSet,
+    fragments: RangeSet,
+    /// The sum of the [`weight`] of every free range, kept up as blocks come and go.
+    checksum: u64,
+}
+
+/// Adjacent ranges weigh as much as their union, so splits and merges change no sum.
+fn weight(range: &Range<u64>) -> u64 {
+    scramble(range.end).wrapping_sub(scramble(range.start))
+}
+
+impl Pool {
+    pub fn count(&self) -> u64 {
+        self.chunks.count() + self.fragments.count()
+    }
+
+    pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        self.chunks.iter().chain(self.fragments.iter())
+    }
+
+    /// False if a stray store in DRAM, or a block freed twice, has changed the lists.
+    pub fn is_intact(&self) -> bool {
+        self.ranges()
+            .fold(0u64, |sum, range| sum.wrapping_add(weight(&range)))
+            == self.checksum
+    }
+
+    pub fn insert(&mut self, range: Range<u64>) {
+        self.checksum = self.checksum.wrapping_add(weight(&range));
+        let merged = self.fragments.insert(range);
+        let whole =
+            merged.start.next_multiple_of(HUGE_BLOCKS)..merged.end - merged.end % HUGE_BLOCKS;
+        if !whole.is_empty() {
+            self.fragments.remove(&whole);
+            self.chunks.insert(whole);
+        }
+    }
+
+    /// Takes one block out, if it is free.
+    pub fn remove(&mut self, block: u64) {
+        let range = block..block + 1;
+        if self.chunks.overlaps(&range) {
+            self.break_chunk(block);
+        }
+        if self.fragments.overlaps(&range) {
+            self.fragments.remove(&range);
+            self.taken(range);
+        }
+    }
+
+    /// Takes whole chunks, up to `most` blocks.
+    pub fn take_chunks(&mut self, most: u64) -> Option<Range<u64>> {
+        let range = self.chunks.take_first(most - most % HUGE_BLOCKS)?;
+        Some(self.taken(range))
+    }
+
+    /// Takes up to `most` blocks from the low end, where data and primaries go.
+    #[inline]
+    pub fn take_low(&mut self, most: u64) -> Option<Range<u64>> {
+        if self.fragments.is_empty() {
+            let lowest = self.chunks.iter().next()?;
+            self.break_chunk(lowest.start);
+        }
+        let range = self.fragments.take_first(most)?;
+        Some(self.taken(range))
+    }
+
+    /// Takes up to `most` blocks that start at least `gap` blocks from `primary`. Replicas come
+    /// from the high end if they can.
+    pub fn take_far(&mut self, primary: u64, gap: u64, most: u64) -> Option<Range<u64>> {
+        let far_end_of = |set: &RangeSet, most: u64| {
+            let (lowest, highest) = (set.iter().next()?, set.iter().next_back()?);
+            let above = highest
+                .start
+                .max(primary + gap)
+                .max(highest.end.saturating_sub(most))..highest.end;
+            let below = lowest.start..lowest.end.min(lowest.start + most);
+            (!above.is_empty())
+                .then_some(above)
+                .or((below.start + gap <= primary).then_some(below))
+        };
+        let range = far_end_of(&self.fragments, most).or_else(|| {
+            self.break_chunk(far_end_of(&self.chunks, 1)?.start);
+            far_end_of(&self.fragments, most)
+        })?;
+        self.fragments.remove(&range);
+        Some(self.taken(range))
+    }
+
+    fn break_chunk(&mut self, block: u64) {
+        let start = block - block % HUGE_BLOCKS;
+        self.chunks.remove(&(start..start + HUGE_BLOCKS));
+        self.fragments.insert(start..start + HUGE_BLOCKS);
+    }
+
+    fn taken(&mut self, range: Range<u64>) -> Range<u64> {
+        self.checksum = self.checksum.wrapping_sub(weight(&range));
+        range
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pool_of(range: Range<u64>) -> Pool {
+        let mut pool = Pool::default();
+        pool.insert(range);
+        pool
+    }
+
+    #[test]
+    fn small_allocations_spare_whole_chunks_and_freeing_mends_them() {
+        let mut pool = pool_of(500..2048);
+        assert_eq!(pool.take_low(100), Some(500..512));
+        assert_eq!(pool.take_low(1), Some(512..513));
+        assert_eq!(pool.take_chunks(600), Some(1024..1536));
+        pool.insert(512..513);
+        assert_eq!(pool.take_chunks(512), Some(512..1024));
+        assert!(pool.is_intact());
+    }
+
+    #[test]
+    fn replicas_keep_their_distance() {
+        let mut pool = pool_of(0..1024);
+        assert_eq!(pool.take_far(0, 257, 2), Some(1022..1024));
+        assert_eq!(pool.take_far(1000, 257, 1), Some(512..513));
+        assert_eq!(pool.take_far(600, 500, 1), Some(0..1));
+        assert_eq!(pool.take_far(512, 600, 1), None);
+    }
+
+    #[test]
+    fn a_stray_change_to_the_lists_is_seen() {
+        let mut pool = pool_of(10..20);
+        pool.fragments.insert(30..31);
+        assert!(!pool.is_intact());
+    }
+}

@@ -1,0 +1,224 @@
+//! One atomic change. Every operation that changes files has the same three steps:
+//!
+//! 1. Lock the inodes, and [`begin`](Volume::begin).
+//! 2. Prepare: allocate, and write new data where nothing reads it. This can fail freely.
+//! 3. [`commit`](Transaction::commit) the entries that describe the change.
+
+use core::ops::Range;
+
+use smallvec::SmallVec;
+
+use crate::format::entry::{Body, Entry, Stamps};
+use crate::format::{Epoch, HUGE_BLOCKS};
+use crate::inode::Inode;
+use crate::inode::state::State;
+use crate::log::clean::Cleaner;
+use crate::log::{Appender, Log};
+use crate::space::Priority;
+use crate::store::Window;
+use crate::store::journal::Journal;
+use crate::sync::WriteGuard;
+use crate::volume::Volume;
+use crate::{Error, Node, Result, Timestamp};
+
+/// Dropping it without a commit returns all that it allocated.
+pub(crate) struct Transaction<'a> {
+    pub volume: &'a Volume,
+    /// Read once, under the inodes' locks, so the change is wholly inside or outside a snapshot.
+    pub epoch: Epoch,
+    pub now: Timestamp,
+    /// Other words and bytes that must change with the logs' tails are listed here.
+    pub journal: WriteGuard<'a, Journal>,
+    lane: usize,
+    priority: Priority,
+    allocated: SmallVec<[Range<u64>; 2]>,
+    /// Data to overwrite without atomicity, once nothing can fail any more.
+    overwrites: SmallVec<[(u64, &'a [u8]); 1]>,
+    _window: Window<'a>,
+}
+
+/// The entries for one locked file's log.
+pub(crate) struct Change<'a> {
+    inode: &'a Inode,
+    state: &'a mut State,
+    entries: &'a [Entry<'a>],
+}
+
+impl<'a> Change<'a> {
+    pub fn new(node: &'a Node, state: &'a mut State, entries: &'a [Entry<'a>]) -> Self {
+        Self {
+            inode: &node.0,
+            state,
+            entries,
+        }
+    }
+}
+
+impl Volume {
+    /// Takes this thread's lane, or another if that one is busy.
+    #[inline]
+    pub fn begin(&self, priority: Priority) -> Transaction<'_> {
+        let own = self.store.lane();
+        let try_lane =
+            |lane: usize| Some((lane, self.lanes[lane].journal.try_write(self.platform())?));
+        let (lane, journal) = try_lane(own)
+            .or_else(|| (0..self.lanes.len()).find_map(try_lane))
+            .unwrap_or_else(|| (own, self.lanes[own].journal.write(self.platform())));
+        Transaction {
+            volume: self,
+            epoch: self.epoch(),
+            now: self.platform().now(),
+            journal,
+            lane,
+            priority,
+            allocated: SmallVec::new(),
+            overwrites: SmallVec::new(),
+            _window: self.store.open_window(),
+        }
+    }
+
+    /// A log that is eating the reserve is cleaned whatever that costs.
+    #[inline]
+    pub fn should_clean(&self, log: &Log, grew: bool) -> bool {
+        log.is_worth_cleaning() || (grew && self.space.is_desperate())
+    }
+
+    /// Returns once every transaction that had begun has ended. None is held up.
+    pub fn wait_for_transactions(&self) {
+        self.lanes
+            .iter()
+            .for_each(|lane| drop(lane.journal.write(self.platform())));
+    }
+}
+
+impl<'a> Transaction<'a> {
+    #[inline]
+    pub fn entry<'e>(&self, stamps: Stamps, body: Body<'e>) -> Entry<'e> {
+        Entry {
+            epoch: self.epoch,
+            time: self.now,
+            stamps,
+            body,
+        }
+    }
+
+    /// Whether a snapshot can see something that dates from epoch `born`.
+    #[inline]
+    pub fn snapshot_holds(&self, born: Epoch) -> bool {
+        self.volume
+            .snapshots
+            .any_between(self.volume.platform(), born, self.epoch)
+    }
+
+    /// Allocates blocks for the first of `pages` and as many more as lie in a row.
+    #[inline]
+    pub fn allocate(&mut self, pages: &Range<u64>) -> Result<Range<u64>> {
+        let Volume { store, space, .. } = self.volume;
+        let mut count = pages.end - pages.start;
+        if count >= HUGE_BLOCKS {
+            if count > space.available(store) {
+                return Err(Error::NoSpace);
+            }
+            // A huge page needs the file's offset aligned as well as the block.
+            if !pages.start.is_multiple_of(HUGE_BLOCKS) {
+                count = HUGE_BLOCKS - pages.start % HUGE_BLOCKS;
+            }
+        }
+        let blocks = space.allocate(store, self.lane, count)?;
+        self.allocated.push(blocks.clone());
+        Ok(blocks)
+    }
+
+    pub fn overwrite(&mut self, offset: u64, bytes: &'a [u8]) {
+        self.overwrites.push((offset, bytes));
+    }
+
+    /// Appends each file's entries, and commits them all at once.
+    pub fn commit(&mut self, changes: &mut [Change]) -> Result<()> {
+        let volume = self.volume;
+        let mut appenders: SmallVec<[Appender; 4]> = SmallVec::new();
+        for Change { state, entries, .. } in changes.iter() {
+            let mut appender = Appender::after(
+                &state.log,
+                &volume.store,
+                &volume.space,
+                self.lane,
+                self.priority,
+            );
+            entries.iter().try_for_each(|entry| appender.push(entry))?;
+            self.journal
+                .update_word(state.log.tail_place(), state.log.tail(), appender.tail());
+            appenders.push(appender);
+        }
+        while let Some((offset, bytes)) = self.overwrites.pop() {
+            volume.store.write(offset, bytes);
+        }
+
+        // Commit point: one tail, or the journal's record of several.
+        self.journal.commit(&volume.store);
+        volume.store.check_media()?;
+        self.allocated.clear();
+
+        for (
+            Change {
+                inode,
+                state,
+                entries,
+            },
+            appender,
+        ) in changes.iter_mut().zip(&mut appenders)
+        {
+            let grew = appender.grew();
+            state.log.advance(appender);
+            for entry in *entries {
+                volume.update_mappers(inode, &state.file, entry);
+                let outdated = state.file.apply(entry, |outdated| {
+                    volume.retire(inode.ino, outdated, entry.epoch)
+                });
+                state.log.note_outdated(outdated);
+            }
+            if !entries.is_empty() && volume.should_clean(&state.log, grew) {
+                self.clean_file_log(&mut state.log);
+            }
+        }
+        Ok(())
+    }
+
+    /// Commits entries to one file.
+    #[inline]
+    pub fn commit_to(&mut self, node: &Node, state: &mut State, entries: &[Entry]) -> Result<()> {
+        self.commit(&mut [Change::new(node, state, entries)])
+    }
+
+    pub fn clean_file_log(&mut self, log: &mut Log) {
+        let Volume {
+            snapshots, store, ..
+        } = self.volume;
+        self.clean(log, |earlier, later| {
+            snapshots.any_between(store.platform(), earlier, later)
+        });
+    }
+
+    pub fn clean(&mut self, log: &mut Log, snapshot_between: impl Fn(Epoch, Epoch) -> bool) {
+        let Volume { store, space, .. } = self.volume;
+        let mut cleaner = Cleaner {
+            store,
+            space,
+            journal: &mut self.journal,
+            lane: self.lane,
+        };
+        // A log that cannot be cleaned is still whole, and the caller's own change has happened.
+        // Damage that the scan found has been counted.
+        let _ = cleaner.clean(log, snapshot_between);
+    }
+}
+
+impl Drop for Transaction<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.journal.clear();
+        while let Some(blocks) = self.allocated.pop() {
+            self.volume.space.free(&self.volume.store, blocks);
+        }
+    }
+}
