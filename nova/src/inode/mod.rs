@@ -21,6 +21,7 @@ use state::State;
 pub(crate) struct Inode {
     pub ino: u64,
     pub kind: FileKind,
+    generation: u32,
     pub state: Lock<State>,
     /// The snapshot that this is a read-only view of.
     pub view: Option<Arc<Snapshot>>,
@@ -44,6 +45,7 @@ impl Inode {
         Arc::new(Self {
             ino,
             kind: state.file.kind(),
+            generation: state.file.birth.generation,
             state: Lock::new(state),
             view,
             granted: AtomicBool::new(false),
@@ -73,6 +75,11 @@ impl Node {
     /// The inode number.
     pub fn ino(&self) -> u64 {
         self.0.ino
+    }
+
+    /// Tells apart files that had the same number at different times.
+    pub fn generation(&self) -> u32 {
+        self.0.generation
     }
 
     /// The file's type.

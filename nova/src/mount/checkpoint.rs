@@ -88,10 +88,8 @@ impl Volume {
                 }
                 Record::Manifest(id) => snapshot = id,
                 Record::Held { what, born } => {
-                    drop(
-                        self.snapshots
-                            .keep(self.platform(), what, born, snapshot + 1),
-                    )
+                    self.snapshots
+                        .keep(self.platform(), what, born, snapshot + 1);
                 }
             }
         }
