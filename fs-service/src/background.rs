@@ -1,0 +1,85 @@
+//! The two threads that work beside the requests. One returns the space of deleted snapshots and
+//! runs scrubs, so that neither holds a worker. The other answers machine checks.
+
+use alloc::collections::VecDeque;
+use core::sync::atomic::Ordering::Release;
+
+use runtime::log;
+use runtime::scheme::Request;
+use runtime::sync::{Condvar, Mutex};
+
+use crate::calls;
+use crate::service::Service;
+
+/// How many there are. They have the first seats, so that a rollback waits for a long scrub
+/// before it stops any worker.
+pub const THREADS: usize = 2;
+const CHORES_SEAT: usize = 0;
+const REPAIR_SEAT: usize = 1;
+
+#[derive(Default)]
+pub struct Chores {
+    waiting: Mutex<Waiting>,
+    arrived: Condvar,
+}
+
+#[derive(Default)]
+struct Waiting {
+    reclaim: bool,
+    scrubs: VecDeque<Request<'static>>,
+}
+
+impl Chores {
+    pub fn request_reclaim(&self) {
+        self.waiting.lock().reclaim = true;
+        self.arrived.notify_one();
+    }
+
+    /// Parks the request until its scrub is done.
+    pub fn request_scrub(&self, request: Request<'static>) {
+        self.waiting.lock().scrubs.push_back(request);
+        self.arrived.notify_one();
+    }
+
+    /// Waits for a chore, and says whether to reclaim and which scrub to answer.
+    fn next(&self) -> (bool, Option<Request<'static>>) {
+        let mut waiting = self.waiting.lock();
+        while !waiting.reclaim && waiting.scrubs.is_empty() {
+            self.arrived.wait(&mut waiting);
+        }
+        (
+            core::mem::take(&mut waiting.reclaim),
+            waiting.scrubs.pop_front(),
+        )
+    }
+}
+
+pub fn do_chores(service: &Service) {
+    loop {
+        let (reclaim, scrub) = service.chores.next();
+        if reclaim {
+            match service.fs.with(CHORES_SEAT, |fs| fs.reclaim()) {
+                Ok(more) => service.chores.waiting.lock().reclaim |= more,
+                Err(error) => log!("cannot return a deleted snapshot's space: {error}"),
+            }
+        }
+        if let Some(mut request) = scrub {
+            let outcome = service
+                .fs
+                .with(CHORES_SEAT, |fs| calls::scrub(fs, request.payload_mut()));
+            let outcome = outcome.map_err(|failure| runtime::Error::new(failure.errno()));
+            _ = service.socket.send(request.reply(outcome.map(|()| 0)));
+        }
+    }
+}
+
+pub fn repair_machine_checks(service: &Service) {
+    while let Ok(offset) = service.grants.nvdimm.wait_for_memory_error(None) {
+        match service.fs.with(REPAIR_SEAT, |fs| fs.media_error(offset)) {
+            Ok(true) => log!("machine check at byte {offset:#x}: nothing was lost"),
+            Ok(false) => log!("machine check at byte {offset:#x}: beyond repair"),
+            Err(error) => log!("machine check at byte {offset:#x}: {error}"),
+        }
+        service.machine_checks.fetch_add(1, Release);
+    }
+}

@@ -1,0 +1,69 @@
+//! The file service: serves the `nova` library as a scheme. It holds no file system logic.
+//!
+//! Init starts it with the mount options as its argument, and three descriptors: the scheme's
+//! `socket`, the capability for the `nvdimm`, and memory for the `state` that outlasts it.
+//! A request's way is [`worker`], then [`calls`], then the library.
+
+#![no_std]
+#![no_main]
+#![deny(unsafe_code)]
+
+extern crate alloc;
+
+mod background;
+mod calls;
+mod failure;
+mod handles;
+#[expect(unsafe_code, reason = "the NVDIMM is raw memory")]
+mod hardware;
+#[expect(unsafe_code, reason = "the records lie in a raw mapping")]
+mod lasting;
+mod platform;
+mod quota;
+mod seats;
+mod service;
+mod worker;
+
+use alloc::boxed::Box;
+use alloc::format;
+use alloc::string::String;
+
+use runtime::error::EIO;
+use runtime::scheme::Socket;
+use runtime::{env, eprintln, system, thread};
+
+use crate::service::Service;
+
+runtime::main!(main);
+
+fn main() -> u8 {
+    let Some(socket) = env::take_descriptor("socket") else {
+        eprintln!("nova-service: it was given no socket");
+        return 1;
+    };
+    let socket: &Socket = Box::leak(Box::new(socket.into()));
+    let why = run(socket).unwrap_or_else(|refusal| refusal);
+    eprintln!("{why}");
+    // Whoever waits for the mount learns of the failure from its first request.
+    if let Ok(request) = socket.next(None, None) {
+        _ = socket.send(request.fail(EIO));
+    }
+    1
+}
+
+/// Mounts and serves. An unmount ends the process, so this returns only to say what went wrong.
+fn run(socket: &'static Socket) -> Result<String, String> {
+    let workers = system::cpu_count();
+    let mounted = Service::mount(socket, workers).map_err(|why| format!("cannot mount: {why}"))?;
+    let service: &Service = Box::leak(Box::new(mounted));
+    let no_thread = |error| format!("the file service cannot start a thread: {error}");
+    thread::spawn(|| background::do_chores(service)).map_err(no_thread)?;
+    thread::spawn(|| background::repair_machine_checks(service)).map_err(no_thread)?;
+    for index in 1..workers {
+        thread::spawn(move || worker::serve(service, index)).map_err(no_thread)?;
+    }
+    Ok(format!(
+        "the file service lost its socket: {}",
+        worker::serve(service, 0)
+    ))
+}

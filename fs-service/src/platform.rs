@@ -1,0 +1,114 @@
+//! What the library needs from this system: a clock, threads, futexes, and a hold on the frames
+//! that clients map.
+
+use alloc::sync::Arc;
+use core::ops::Range;
+use core::sync::atomic::AtomicU32;
+
+use nova::{Mapper, Platform, Timestamp};
+use runtime::capability::Capability;
+use runtime::scheme::{Run, Socket};
+use runtime::{futex, system, thread, time};
+
+use crate::background::Chores;
+use crate::hardware;
+
+pub struct Guest {
+    pub chores: Arc<Chores>,
+}
+
+impl Platform for Guest {
+    fn now(&self) -> Timestamp {
+        let now = time::wall_clock();
+        Timestamp {
+            seconds: now.as_secs() as i64,
+            nanoseconds: now.subsec_nanos(),
+        }
+    }
+
+    fn random(&self) -> u64 {
+        hardware::random().unwrap_or_else(|| time::wall_clock().as_nanos() as u64)
+    }
+
+    /// Each worker keeps its index in its thread's word.
+    fn lane(&self) -> usize {
+        thread::local()
+    }
+
+    fn wait(&self, word: &AtomicU32, expected: u32) {
+        futex::wait(word, expected, None);
+    }
+
+    fn wake(&self, word: &AtomicU32) {
+        futex::wake(word, u32::MAX);
+    }
+
+    fn run_in_parallel(&self, threads: usize, work: &(dyn Fn() + Sync)) {
+        thread::scope(|scope| {
+            for _ in 1..threads.min(system::cpu_count()) {
+                // If no thread can be had, this one does the work alone.
+                _ = scope.spawn(work);
+            }
+            work();
+        });
+    }
+
+    fn reclaim_wanted(&self) {
+        self.chores.request_reclaim();
+    }
+}
+
+/// Grants frames of the NVDIMM to whoever maps a file. The kernel's object is the inode number.
+pub struct Grants {
+    pub socket: &'static Socket,
+    pub nvdimm: Capability,
+}
+
+impl Grants {
+    pub fn grant(&self, ino: u64, runs: &[nova::Run]) -> runtime::Result<()> {
+        const BATCH: usize = 16;
+        runs.chunks(BATCH).try_for_each(|runs| {
+            let mut batch = [self.run(0..0, None, false); BATCH];
+            for (to, run) in batch.iter_mut().zip(runs) {
+                *to = self.run(run.page..run.page + run.count, run.offset, run.writable);
+            }
+            self.socket.grant(ino, &batch[..runs.len()])
+        })
+    }
+
+    fn run(&self, pages: Range<u64>, offset: Option<u64>, writable: bool) -> Run {
+        Run {
+            page: pages.start,
+            pages: pages.end - pages.start,
+            offset: offset.unwrap_or(0),
+            memory: offset.map_or(Run::ZEROS, |_| self.nvdimm.fd().raw() as u32),
+            writable: writable.into(),
+        }
+    }
+}
+
+// To go on after a refusal would leave a client with frames that are no longer its file's. A dead
+// service loses all its grants, so a panic is the safe way out.
+impl Mapper for Grants {
+    fn revoke(&self, ino: u64, pages: Range<u64>) {
+        self.socket
+            .revoke(ino, pages)
+            .expect("the kernel refused to revoke");
+    }
+
+    fn write_protect(&self, ino: u64, pages: Range<u64>) {
+        self.socket
+            .write_protect(ino, pages)
+            .expect("the kernel refused to write-protect");
+    }
+
+    fn replace(&self, ino: u64, page: u64, offset: u64) {
+        if self
+            .socket
+            .grant(ino, &[self.run(page..page + 1, Some(offset), false)])
+            .is_err()
+        {
+            self.revoke(ino, page..page + 1);
+        }
+    }
+}
