@@ -26,4 +26,6 @@ lint:
 	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cd qemu/guest && cargo fmt --all --check
+	cd qemu/guest && cargo clippy --locked --workspace -- -D warnings
 	shellcheck $(SCRIPTS)

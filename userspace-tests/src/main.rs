@@ -10,10 +10,12 @@ extern crate alloc;
 mod harness;
 
 mod console;
+mod options;
 
 const SUITES: &[harness::Suite] = &[
     // One line for each module.
     console::SUITE,
+    options::SUITE,
 ];
 
 runtime::main!(main);
