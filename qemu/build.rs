@@ -1,0 +1,54 @@
+//! Builds the guest, and copies its programs to where `src/guest.rs` embeds them from.
+
+mod guest_build;
+
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+const PROGRAMS: &[&str] = &[
+    "kernel",
+    "init",
+    "console",
+    "pmem",
+    "service",
+    "shell",
+    "workloads",
+];
+
+fn main() {
+    let out = PathBuf::from(env::var_os("OUT_DIR").unwrap());
+    // Above PROFILE/build/PACKAGE/out, so that the debug, release and clippy builds share one guest.
+    let shared = out
+        .ancestors()
+        .nth(4)
+        .filter(|target| target.join("CACHEDIR.TAG").exists());
+    let target = shared.unwrap_or(&out).join("guest");
+    println!("cargo::rustc-env=NOVA_GUEST_TARGET={}", target.display());
+
+    let built = guest_build::build(&target, &["--workspace", "--exclude", "userspace-tests"]);
+    for name in PROGRAMS {
+        let program = built.join(format!("nova-{name}"));
+        fs::copy(&program, out.join(name)).unwrap();
+        watch_sources(&program.with_extension("d"));
+    }
+    println!("cargo::rerun-if-changed=guest/Cargo.toml");
+    println!("cargo::rerun-if-changed=guest/Cargo.lock");
+}
+
+/// `rule` holds `PROGRAM: SOURCE SOURCE...`, with a backslash before any space in a path.
+fn watch_sources(rule: &Path) {
+    let rule = fs::read_to_string(rule).unwrap().replace("\\ ", "\0");
+    for source in rule.trim_end().split(' ').skip(1) {
+        let source = PathBuf::from(source.replace('\0', " "));
+        let manifests = source
+            .ancestors()
+            .map(|directory| directory.join("Cargo.toml"));
+        for file in manifests
+            .filter(|manifest| manifest.exists())
+            .take(1)
+            .chain([source.clone()])
+        {
+            println!("cargo::rerun-if-changed={}", file.display());
+        }
+    }
+}

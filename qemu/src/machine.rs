@@ -1,0 +1,99 @@
+//! The machine that the options describe. Make a [`Machine`] once, and boot it as often as needed.
+
+use std::io::Write;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::{fs, thread};
+
+use anyhow::{Context, Result};
+use nova::Media;
+
+use crate::guest::Guest;
+use crate::machine_check::Injector;
+use crate::options::Options;
+use crate::qemu::{self, Hardware};
+use crate::session::Session;
+use crate::terminal::Terminal;
+use crate::{accel, image};
+
+const MOST_DEFAULT_CPUS: usize = 4;
+
+pub struct Machine<'a> {
+    pub hardware: Hardware,
+    options: &'a Options,
+    terminal: &'a Terminal,
+}
+
+impl<'a> Machine<'a> {
+    pub fn new(options: &'a Options, terminal: &'a Terminal) -> Result<Self> {
+        let host_cpus = thread::available_parallelism().map_or(1, usize::from);
+        let default_cpus = if options.icount {
+            1
+        } else {
+            host_cpus.min(MOST_DEFAULT_CPUS)
+        };
+        let hardware = Hardware {
+            accelerator: accel::choose(options, &qemu::locate()?)?,
+            cpus: options.cpus.unwrap_or(default_cpus as u32),
+            memory: options.memory,
+            preallocate: false,
+        };
+        Ok(Self {
+            hardware,
+            options,
+            terminal,
+        })
+    }
+
+    /// Boots `guest` on the image at `path`, or else on a fresh one, and returns its job's status.
+    pub fn boot(
+        &self,
+        guest: &Guest,
+        path: Option<&Path>,
+        stdout: &mut (dyn Write + Send),
+    ) -> Result<u8> {
+        let options = self.options;
+        let image = match path {
+            Some(path) => image::open_or_create(path, options)?,
+            None => image::temporary(options)?,
+        };
+        let mut session = Session {
+            image: Some(image.file()),
+            timeout: options.timeout,
+            verbose: options.verbose,
+            ..Session::new(self.hardware, guest)
+        };
+        let debugging = options.gdb.then(tempfile::tempdir).transpose()?;
+        if let Some(directory) = &debugging {
+            session.debugger = Some(invite_debugger(guest, directory.path()).context("--gdb")?);
+        }
+
+        let status = if let Some(marker) = &options.machine_check {
+            let (ours, qemus) = UnixStream::pair()?;
+            session.monitor = Some(qemus);
+            session.run(
+                &mut Injector::new(stdout, marker, image.file(), ours),
+                self.terminal,
+            )?
+        } else {
+            session.run(stdout, self.terminal)?
+        };
+        if let Some(path) = path {
+            // The guest's flushes reach only the host's page cache.
+            image.sync().with_context(|| format!("{path:?}"))?;
+        }
+        Ok(status)
+    }
+}
+
+/// Puts the guest's programs and a socket for gdb in `directory`, and says how to use them.
+fn invite_debugger(guest: &Guest, directory: &Path) -> Result<UnixListener> {
+    for (name, program) in guest.programs() {
+        fs::write(directory.join(name), program)?;
+    }
+    let listener = UnixListener::bind(directory.join("gdb"))?;
+    let directory = directory.display();
+    eprintln!("nova-qemu: waiting for: gdb {directory}/kernel -ex 'target remote {directory}/gdb'");
+    eprintln!("nova-qemu: the guest's other programs are in the same directory");
+    Ok(listener)
+}

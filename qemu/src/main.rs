@@ -1,0 +1,62 @@
+//! `nova-qemu`: boots the embedded guest in QEMU, with an image file as its NVDIMM.
+//!
+//! The options describe a `Machine`, and the job a `Guest`. Each boot of one on the other is a
+//! `Session`, which starts `Qemu` and serves its `Console`.
+
+mod accel;
+mod bench;
+mod console;
+mod guest;
+mod image;
+mod log;
+mod machine;
+mod machine_check;
+mod options;
+mod qemu;
+mod session;
+mod signals;
+mod terminal;
+
+use std::io;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::bench::Bench;
+use crate::guest::{Guest, Job};
+use crate::machine::Machine;
+use crate::options::{Command, Options};
+use crate::session::TimedOut;
+use crate::terminal::Terminal;
+
+const DEFAULT_IMAGE: &str = "nova.img";
+/// As timeout(1) has them, clear of the statuses that commands commonly give.
+const TIMED_OUT: u8 = 124;
+const FAILED: u8 = 125;
+
+fn main() -> ExitCode {
+    ExitCode::from(run(&Options::read()).unwrap_or_else(|error| {
+        eprintln!("nova-qemu: {error:#}");
+        if error.is::<TimedOut>() {
+            TIMED_OUT
+        } else {
+            FAILED
+        }
+    }))
+}
+
+fn run(options: &Options) -> Result<u8> {
+    let terminal = Terminal::guard()?;
+    let job = match (&options.command, &options.script) {
+        (Some(Command::Exec { command }), _) => Job::from_host(command)?,
+        (Some(Command::Bench(experiments)), _) => {
+            return nova_experiments::run(experiments, &Bench::new(options, &terminal)).map(|()| 0);
+        }
+        (None, Some(script)) => Job::Script(script.clone()),
+        (None, None) => Job::Shell,
+    };
+    let guest = Guest::new(job, options);
+    let image = options.image.as_deref().unwrap_or(Path::new(DEFAULT_IMAGE));
+    Machine::new(options, &terminal)?.boot(&guest, Some(image), &mut io::stdout())
+}

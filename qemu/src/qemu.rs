@@ -1,0 +1,253 @@
+//! The QEMU process: its command line, and the promise that it never outlives us.
+//!
+//! Every file reaches QEMU as an inherited descriptor. So no path needs escaping, no temporary
+//! file can be left behind, and the image's lock lasts as long as QEMU does.
+
+use std::env;
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use anyhow::{Context, Result};
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::prctl;
+use nix::sys::signal::{self, SigSet, Signal};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
+use nix::unistd::{self, Pid};
+
+use crate::console::GuestEnd;
+
+const PROGRAM: &str = "qemu-system-x86_64";
+
+const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accelerator {
+    Kvm,
+    Tcg,
+    /// TCG on one thread, with a clock that counts instructions.
+    Icount,
+}
+
+#[derive(Clone, Copy)]
+pub struct Hardware {
+    pub accelerator: Accelerator,
+    pub cpus: u32,
+    pub memory: u64,
+    /// Touch all memory before booting, so that no measurement includes a host page fault.
+    pub preallocate: bool,
+}
+
+/// A command line in the making.
+pub struct Builder {
+    command: Command,
+    hardware: Hardware,
+    nvdimm_bytes: u64,
+    inherited: Vec<OwnedFd>,
+}
+
+impl Builder {
+    pub fn new(hardware: Hardware) -> Self {
+        let mut command = Command::new(PROGRAM);
+        command.args([
+            "-nodefaults",
+            "-no-user-config",
+            "-no-reboot",
+            "-display",
+            "none",
+        ]);
+        command.args(["-machine", "q35,nvdimm=on,sata=off,smbus=off"]);
+        // The default of 40 bits leaves no room for an image of 1 TiB. KVM takes the host's.
+        command.args(["-cpu", "max,phys-bits=42"]);
+        command.args(["-device", "isa-debug-exit,iobase=0xf4"]);
+        command.args(["-smp", &hardware.cpus.to_string()]);
+        command.args(match hardware.accelerator {
+            Accelerator::Kvm => &["-accel", "kvm"][..],
+            Accelerator::Tcg => &["-accel", "tcg"],
+            Accelerator::Icount => &["-accel", "tcg", "-icount", "shift=0,sleep=off"],
+        });
+        command.args(hardware.preallocate.then_some("-mem-prealloc"));
+        Self {
+            command,
+            hardware,
+            nvdimm_bytes: 0,
+            inherited: Vec::new(),
+        }
+    }
+
+    pub fn boot(&mut self, kernel: &[u8], archive: &[u8]) -> io::Result<()> {
+        for (option, contents) in [("-kernel", kernel), ("-initrd", archive)] {
+            let mut file = anonymous_file()?;
+            file.write_all(contents)?;
+            let path = self.path_of(file);
+            self.command.args([option, &path]);
+        }
+        Ok(())
+    }
+
+    /// Connects the first serial port to the log, and the second and the shared memory to the
+    /// console.
+    pub fn console(&mut self, log: impl Into<OwnedFd>, console: GuestEnd) {
+        self.connect("-serial", "log", log);
+        self.connect("-serial", "doorbell", console.doorbell);
+        self.shared_memory("link", console.memory, nova_link::SIZE as u64, "");
+        let device = format!("ivshmem-plain,memdev=link,addr={:#x}", nova_link::PCI_SLOT);
+        self.command.args(["-device", &device]);
+    }
+
+    pub fn nvdimm(&mut self, image: &File) -> io::Result<()> {
+        self.nvdimm_bytes = image.metadata()?.len();
+        let prealloc = if self.hardware.preallocate {
+            "on"
+        } else {
+            "off"
+        };
+        let settings = format!(",align=2M,prealloc={prealloc}");
+        self.shared_memory("image", image.try_clone()?, self.nvdimm_bytes, &settings);
+        self.command.args(["-device", "nvdimm,memdev=image"]);
+        Ok(())
+    }
+
+    pub fn monitor(&mut self, socket: impl Into<OwnedFd>) {
+        self.connect("-qmp", "monitor", socket);
+    }
+
+    /// Holds the CPUs at reset until a debugger connects to `listener` and continues.
+    pub fn debugger(&mut self, listener: impl Into<OwnedFd>) {
+        let fd = self.inherit(listener);
+        self.command.args([
+            "-chardev",
+            &format!("socket,id=gdb,fd={fd},server=on,wait=off"),
+        ]);
+        self.command.args(["-gdb", "chardev:gdb", "-S"]);
+    }
+
+    /// Starts QEMU. The calling thread must outlive it.
+    pub fn spawn(mut self, verbose: bool) -> Result<Qemu> {
+        let memory = self.hardware.memory / MIB;
+        let most = (self.hardware.memory + self.nvdimm_bytes + GIB) / MIB;
+        self.command
+            .args(["-m", &format!("{memory}M,slots=1,maxmem={most}M")]);
+        if verbose {
+            let arguments = self
+                .command
+                .get_args()
+                .map(|argument| argument.to_string_lossy());
+            eprintln!("{PROGRAM} {}", arguments.collect::<Vec<_>>().join(" "));
+        }
+
+        let messages = anonymous_file()?;
+        // A group of its own keeps the terminal's signals away: they are ours to pass on.
+        self.command.stdin(Stdio::null()).process_group(0);
+        self.command
+            .stdout(messages.try_clone()?)
+            .stderr(messages.try_clone()?);
+        let (parent, inherited) = (Pid::this(), self.inherited);
+        // SAFETY: `prepare_child` only makes system calls, which is allowed between fork and exec.
+        unsafe {
+            self.command
+                .pre_exec(move || prepare_child(parent, &inherited))
+        };
+        let child = self
+            .command
+            .spawn()
+            .context(format!("cannot start {PROGRAM}"))?;
+        Ok(Qemu { child, messages })
+    }
+
+    fn connect(&mut self, option: &str, id: &str, socket: impl Into<OwnedFd>) {
+        let fd = self.inherit(socket);
+        self.command
+            .args(["-chardev", &format!("socket,id={id},fd={fd}")]);
+        self.command.args([option, &format!("chardev:{id}")]);
+    }
+
+    fn shared_memory(&mut self, id: &str, file: File, size: u64, settings: &str) {
+        let path = self.path_of(file);
+        let object = format!("memory-backend-file,id={id},share=on,mem-path={path},size={size}");
+        self.command.args(["-object", &(object + settings)]);
+    }
+
+    fn path_of(&mut self, file: File) -> String {
+        format!("/proc/self/fd/{}", self.inherit(file))
+    }
+
+    fn inherit(&mut self, fd: impl Into<OwnedFd>) -> i32 {
+        self.inherited.push_mut(fd.into()).as_raw_fd()
+    }
+}
+
+fn prepare_child(parent: Pid, inherited: &[OwnedFd]) -> io::Result<()> {
+    prctl::set_pdeathsig(Signal::SIGKILL)?;
+    if unistd::getppid() != parent {
+        return Err(ErrorKind::Interrupted.into());
+    }
+    for fd in inherited {
+        fcntl(fd, FcntlArg::F_SETFD(FdFlag::empty()))?;
+    }
+    Ok(SigSet::empty().thread_set_mask()?)
+}
+
+fn anonymous_file() -> io::Result<File> {
+    Ok(memfd_create("nova-qemu", MFdFlags::MFD_CLOEXEC)?.into())
+}
+
+/// Finds QEMU as a shell would.
+pub fn locate() -> Result<PathBuf> {
+    let directories = env::var_os("PATH").unwrap_or_default();
+    let mut candidates = env::split_paths(&directories).map(|directory| directory.join(PROGRAM));
+    candidates.find(|path| path.is_file()).context(format!(
+        "{PROGRAM} is not on PATH; install QEMU (the package is qemu-system-x86 on Debian, \
+         Ubuntu, Fedora and Arch)"
+    ))
+}
+
+/// A running QEMU. Dropping it kills it.
+pub struct Qemu {
+    child: Child,
+    messages: File,
+}
+
+impl Qemu {
+    pub fn signal(&self, signal: Signal) {
+        _ = signal::kill(self.pid(), signal);
+    }
+
+    /// Waits for the end, and returns the signal that caused it, if one did.
+    pub fn wait(&self) -> Option<Signal> {
+        // Unreaped until the drop, so that its process id cannot pass to someone else.
+        match waitid(
+            Id::Pid(self.pid()),
+            WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT,
+        ) {
+            Ok(WaitStatus::Signaled(_, signal, _)) => Some(signal),
+            _ => None,
+        }
+    }
+
+    /// What QEMU itself has complained of, on one line.
+    pub fn errors(&self) -> String {
+        let mut messages = [0; 4096];
+        let length = self.messages.read_at(&mut messages, 0).unwrap_or(0);
+        let messages = String::from_utf8_lossy(&messages[..length]);
+        let lines = messages.lines().filter(|line| !line.contains("warning:"));
+        lines.collect::<Vec<_>>().join("; ")
+    }
+
+    fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id() as i32)
+    }
+}
+
+impl Drop for Qemu {
+    fn drop(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+}
