@@ -1,7 +1,9 @@
 //! The public face of a mounted image. Its operations are in `ops`, `mapping`, `snapshot` and
 //! `scrub`; this file has its beginning, its end and its statistics.
 
+use alloc::collections::BTreeSet;
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
 use crate::format::inode::INODES_PER_PAGE;
@@ -30,6 +32,16 @@ impl FileSystem {
         platform: Arc<dyn Platform>,
         options: &MountOptions,
     ) -> Result<Self> {
+        Ok(Self::mount_keeping(media, platform, options, &BTreeSet::new())?.0)
+    }
+
+    /// Returns as well the files in `open` that have no name, which recovery has spared.
+    pub(crate) fn mount_keeping(
+        media: Arc<dyn Media>,
+        platform: Arc<dyn Platform>,
+        options: &MountOptions,
+        open: &BTreeSet<u64>,
+    ) -> Result<(Self, Vec<Node>)> {
         let geometry = crate::mount::read_geometry(&*media)?;
         if options.relaxed && geometry.info.protection == Protection::Full {
             return Err(Error::Invalid(
@@ -46,7 +58,7 @@ impl FileSystem {
         }
         let store = Store::new(media, platform, geometry, options.write_protect);
         store.repair_superblock();
-        let volume = Volume::open(store, options)?;
+        let (volume, orphans) = Volume::open(store, options, open)?;
         let root = volume.inode(ROOT_INO).and_then(|root| {
             let parent = volume.read(&root)?.file.parent;
             if root.is_directory() && parent == ROOT_INO {
@@ -63,11 +75,14 @@ impl FileSystem {
         if !options.read_only {
             volume.handle_media_errors(volume.store.media.poisoned());
         }
-        Ok(Self {
-            root,
-            snapshots_directory: volume.snapshots_directory(),
-            volume,
-        })
+        Ok((
+            Self {
+                root,
+                snapshots_directory: volume.snapshots_directory(),
+                volume,
+            },
+            orphans,
+        ))
     }
 
     /// Frees files that have no name, and saves what lets the next mount skip recovery.

@@ -53,6 +53,7 @@ mod file_system;
 mod mapping;
 mod mount;
 mod ops;
+mod restart;
 mod scrub;
 
 pub use checksum::PageDigest;
@@ -69,5 +70,6 @@ pub use options::{FormatOptions, MountOptions, Protection, parse_size};
 #[cfg(feature = "std")]
 pub use platform::HostPlatform;
 pub use platform::Platform;
+pub use restart::Commit;
 pub use scrub::{Damage, ScrubReport};
 pub use types::*;

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 use core::sync::atomic::AtomicU32;
 
-use crate::Timestamp;
+use crate::{Commit, Timestamp};
 
 /// The services of a host, a guest or a kernel. The defaults suit one that can only spin.
 pub trait Platform: Send + Sync {
@@ -39,6 +39,16 @@ pub trait Platform: Send + Sync {
     /// Says that [`reclaim`](crate::FileSystem::reclaim) has work, for a background thread to do.
     /// If nobody does, the space comes back when an operation runs short of it, or at unmount.
     fn reclaim_wanted(&self) {}
+
+    /// Called on the caller's thread just before the store that decides whether its call happened.
+    /// A call that is not safe to repeat has exactly one such store. With `after_commit`, this is
+    /// what a successor needs to finish a request exactly once: see [`Commit::happened`].
+    fn before_commit(&self, commit: &Commit) {
+        let _ = commit;
+    }
+
+    /// Called once that store is durable, and before anything else can build on it.
+    fn after_commit(&self) {}
 }
 
 /// A platform shared with the file systems that use it.

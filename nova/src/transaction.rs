@@ -29,6 +29,8 @@ pub(crate) struct Transaction<'a> {
     pub now: Timestamp,
     /// Other words and bytes that must change with the logs' tails are listed here.
     pub journal: WriteGuard<'a, Journal>,
+    /// Cleared for a change that only prepares the way for the caller's own.
+    pub witnessed: bool,
     lane: usize,
     priority: Priority,
     allocated: SmallVec<[Range<u64>; 2]>,
@@ -52,6 +54,16 @@ impl<'a> Change<'a> {
             entries,
         }
     }
+
+    fn new_size(&self) -> u64 {
+        match self.entries.first() {
+            Some(Entry {
+                body: Body::Extent { size, .. },
+                ..
+            }) => *size,
+            _ => self.state.file.size,
+        }
+    }
 }
 
 impl Volume {
@@ -69,6 +81,7 @@ impl Volume {
             epoch: self.epoch(),
             now: self.platform().now(),
             journal,
+            witnessed: true,
             lane,
             priority,
             allocated: SmallVec::new(),
@@ -155,7 +168,17 @@ impl<'a> Transaction<'a> {
         }
 
         // Commit point: one tail, or the journal's record of several.
-        self.journal.commit(&volume.store);
+        match changes.first().filter(|_| self.witnessed) {
+            Some(subject) => {
+                let point = self.journal.commit_point();
+                volume
+                    .store
+                    .witness(point, subject.inode.ino, subject.new_size(), || {
+                        self.journal.commit(&volume.store)
+                    });
+            }
+            None => self.journal.commit(&volume.store),
+        }
         volume.store.check_media()?;
         self.allocated.clear();
 

@@ -87,12 +87,27 @@ impl Log {
         priority: Priority,
         entries: impl IntoIterator<Item = Entry<'e>>,
     ) -> Result<()> {
+        self.append_by(store, space, priority, entries, |_, commit| commit())
+    }
+
+    /// The same, through `around`: it gets the tail's place and new value, and the commit to call.
+    pub fn append_by<'e>(
+        &mut self,
+        store: &Store,
+        space: &Space,
+        priority: Priority,
+        entries: impl IntoIterator<Item = Entry<'e>>,
+        around: impl FnOnce((Pair, u64), &dyn Fn()),
+    ) -> Result<()> {
         let _window = store.open_window();
         let mut appender = Appender::after(self, store, space, store.lane(), priority);
         entries
             .into_iter()
             .try_for_each(|entry| appender.push(&entry))?;
-        store.commit_word(store.fence(), self.tail_place(), appender.tail());
+        let (place, tail) = (self.tail_place(), appender.tail());
+        around((place, tail), &|| {
+            store.commit_word(store.fence(), place, tail)
+        });
         self.advance(&mut appender);
         store.check_media()
     }

@@ -91,6 +91,7 @@ impl Volume {
                 ..Plan::keeping_size(&state.file)
             };
             self.rewrite(node, &mut state, plan, |rewrite| {
+                rewrite.transaction.witnessed = false;
                 extents.iter().for_each(|extent| rewrite.seal(extent));
                 Ok(())
             })?;

@@ -44,7 +44,7 @@ pub fn format(
     }
     store.check_media()?;
     // What is there now opens as a crashed volume in which everything is free.
-    let volume = Volume::open(store, &MountOptions::default())?;
+    let (volume, _) = Volume::open(store, &MountOptions::default(), &Default::default())?;
     populate(&volume, options)?;
     volume.close()?;
 

@@ -6,6 +6,7 @@ mod mkfs;
 mod recovery;
 mod superblock;
 
+use alloc::collections::BTreeSet;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
@@ -27,12 +28,17 @@ use crate::store::Store;
 use crate::store::journal::Journal;
 use crate::sync::{Lock, Padded};
 use crate::volume::{Lane, Volume};
-use crate::{Error, MountOptions, Result, Structure};
+use crate::{Error, MountOptions, Node, Result, Structure};
 
 static NEXT_MOUNT_ID: AtomicU64 = AtomicU64::new(1);
 
 impl Volume {
-    pub fn open(store: Store, options: &MountOptions) -> Result<Arc<Self>> {
+    /// Recovery spares the files in `open`. Handles on those that have no name are returned too.
+    pub fn open(
+        store: Store,
+        options: &MountOptions,
+        open: &BTreeSet<u64>,
+    ) -> Result<(Arc<Self>, Vec<Node>)> {
         let mut lanes = open_lanes(&store, options)?;
         let (layout, layout_epoch) = read_layout(&store, &mut lanes)?;
         let (snapshots, history) = Snapshots::load(&store)?;
@@ -55,13 +61,14 @@ impl Volume {
             mount_id: AtomicU64::new(NEXT_MOUNT_ID.fetch_add(1, Ordering::Relaxed)),
             store,
         });
+        let mut orphans = Vec::new();
         if !volume.restore_checkpoint() {
             volume.recovered.store(true, Ordering::Relaxed);
-            volume.recover(history.rolled_back)?;
+            orphans = volume.recover(history.rolled_back, open)?;
         }
         volume.space.refill_reserve(&volume.store);
         volume.store.check_media()?;
-        Ok(volume)
+        Ok((volume, orphans))
     }
 
     pub fn close(&self) -> Result<()> {

@@ -3,18 +3,20 @@
 //! On the way it makes the two copies of each word agree, frees files that have no name, rebuilds
 //! the manifests and finishes a rollback. Each of its stores can safely be made again.
 
+use alloc::collections::BTreeSet;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::format::saved::Held;
 use crate::format::{Epoch, Pair};
-use crate::inode::state::{Outdated, Replay, State};
+use crate::inode::state::{Life, Outdated, Replay, State};
 use crate::limits::PAGE_SIZE;
 use crate::space::blocks_of;
 use crate::sync::Lock;
 use crate::volume::Volume;
-use crate::{Result, Structure};
+use crate::{Node, Result, Structure};
 
 /// What a scan has found.
 #[derive(Default)]
@@ -22,6 +24,8 @@ struct Findings {
     used: Vec<Range<u64>>,
     /// The files that were mapped writable.
     exposed: Vec<u64>,
+    /// The files that have no name, but are still open.
+    orphans: Vec<u64>,
 }
 
 impl Findings {
@@ -32,8 +36,13 @@ impl Findings {
 }
 
 impl Volume {
-    /// `rolled_back` has the epochs that the last rollback discarded.
-    pub(super) fn recover(&self, rolled_back: Range<Epoch>) -> Result<()> {
+    /// `rolled_back` has the epochs that the last rollback discarded. Returns the files in `open`
+    /// that have no name.
+    pub(super) fn recover(
+        self: &Arc<Self>,
+        rolled_back: Range<Epoch>,
+        open: &BTreeSet<u64>,
+    ) -> Result<Vec<Node>> {
         let replay = Replay {
             skip: rolled_back,
             names: None,
@@ -42,7 +51,7 @@ impl Volume {
         self.platform().run_in_parallel(self.lanes.len(), &|| {
             let lanes = core::iter::repeat_with(|| next_lane.fetch_add(1, Ordering::Relaxed));
             for lane in lanes.take_while(|&lane| lane < self.lanes.len()) {
-                let scan = self.scan_lane(lane, &replay);
+                let scan = self.scan_lane(lane, &replay, open);
                 scans.write(self.platform()).push(scan);
             }
         });
@@ -53,8 +62,14 @@ impl Volume {
             let mut scan = scan?;
             found.used.append(&mut scan.used);
             found.exposed.append(&mut scan.exposed);
+            found.orphans.append(&mut scan.orphans);
         }
         self.free_all_but(found.used)?;
+        let orphans = found
+            .orphans
+            .into_iter()
+            .map(|ino| self.revive(ino))
+            .collect::<Result<_>>()?;
         if !self.options.read_only {
             for ino in found.exposed {
                 self.note_exposed(&self.inode(ino)?);
@@ -62,10 +77,23 @@ impl Volume {
             // With no room to log it, a range stays exposed, and the next snapshot tries again.
             let _ = self.seal_all();
         }
-        Ok(())
+        Ok(orphans)
     }
 
-    fn scan_lane(&self, lane: usize, replay: &Replay) -> Result<Findings> {
+    /// Makes a file that has no name live again, for as long as it has a handle.
+    fn revive(self: &Arc<Self>, ino: u64) -> Result<Node> {
+        let node = self.inode(ino)?;
+        let mut state = node.0.state.write(self.platform());
+        state.life = Life::Live;
+        node.0
+            .linkable
+            .store(state.file.birth.links == 0, Ordering::Relaxed);
+        drop(state);
+        self.orphan(&node.0);
+        Ok(node)
+    }
+
+    fn scan_lane(&self, lane: usize, replay: &Replay, open: &BTreeSet<u64>) -> Result<Findings> {
         let mut table = self.lanes[lane].table.write(self.platform());
         let mut found = Findings::default();
         found.used.extend(
@@ -75,12 +103,8 @@ impl Volume {
         );
         let mut index = 0;
         while let Some(place) = table.place(index) {
-            match self.scan_inode(
-                self.store.geometry.ino(lane, index),
-                place,
-                replay,
-                &mut found,
-            ) {
+            let ino = self.store.geometry.ino(lane, index);
+            match self.scan_inode(ino, place, replay, open.contains(&ino), &mut found) {
                 Ok(true) => {}
                 Ok(false) => drop(table.free.insert(index..index + 1)),
                 // Its blocks are unknown, which matters only if something may be written over them.
@@ -98,6 +122,7 @@ impl Volume {
         ino: u64,
         place: Pair,
         replay: &Replay,
+        is_open: bool,
         found: &mut Findings,
     ) -> Result<bool> {
         let mut retire = |outdated: Outdated, died| {
@@ -116,7 +141,8 @@ impl Volume {
         let State { file, log, .. } = &state;
         let (born, last_epoch) = (file.birth.epoch, file.last_epoch());
         self.epoch.fetch_max(last_epoch, Ordering::SeqCst);
-        let unwanted = file.links == 0
+        let is_dead = file.links == 0 && !is_open;
+        let unwanted = is_dead
             && !self
                 .snapshots
                 .any_between(self.platform(), born, last_epoch);
@@ -128,7 +154,7 @@ impl Volume {
             let _window = self.store.open_window();
             self.store.set_word(log.tail_place(), log.tail());
         }
-        if file.links == 0 {
+        if is_dead {
             file.extents
                 .iter()
                 .for_each(|extent| retire(Outdated::Data(extent), last_epoch));
@@ -141,6 +167,7 @@ impl Volume {
             found
                 .exposed
                 .extend((!file.exposed.is_empty()).then_some(ino));
+            found.orphans.extend((file.links == 0).then_some(ino));
         }
         found.use_log(log.pages());
         Ok(true)

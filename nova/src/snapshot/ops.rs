@@ -5,8 +5,9 @@ use core::sync::atomic::Ordering;
 
 use super::Snapshot;
 use crate::format::entry::{Body, Entry};
-use crate::format::{LAST_EPOCH, ROOT_INO, is_valid_name};
+use crate::format::{LAST_EPOCH, ROOT_INO, SNAPSHOTS_INO, is_valid_name};
 use crate::limits::{MAX_NAME, PAGE_SIZE};
+use crate::log::Log;
 use crate::mapping::ALL_PAGES;
 use crate::space::Priority;
 use crate::volume::Volume;
@@ -48,12 +49,7 @@ impl FileSystem {
             log.pages().len(),
         );
         // Commit point.
-        log.append_alone(
-            &volume.store,
-            &volume.space,
-            Priority::Critical,
-            [volume.system_entry(entry)],
-        )?;
+        volume.commit_to_list(&mut log, Priority::Critical, &volume.system_entry(entry))?;
         for ino in snapshot.close(platform) {
             volume.revoke(ino, ALL_PAGES);
         }
@@ -123,12 +119,7 @@ impl FileSystem {
         });
         let mut log = volume.snapshots.log.write(platform);
         // Commit point. Recovery does the rest, now or after a crash.
-        log.append_alone(
-            &volume.store,
-            &volume.space,
-            Priority::Critical,
-            [Entry { epoch, ..entry }],
-        )?;
+        volume.commit_to_list(&mut log, Priority::Critical, &Entry { epoch, ..entry })?;
         drop(log);
         volume.mount_id.store(0, Ordering::Relaxed);
         let recovered = volume.recovered.load(Ordering::Relaxed);
@@ -148,6 +139,18 @@ impl FileSystem {
 }
 
 impl Volume {
+    fn commit_to_list(&self, log: &mut Log, priority: Priority, entry: &Entry) -> Result<()> {
+        log.append_by(
+            &self.store,
+            &self.space,
+            priority,
+            [entry.clone()],
+            |point, commit| {
+                self.store.witness(point, SNAPSHOTS_INO, 0, commit);
+            },
+        )
+    }
+
     fn take_snapshot(&self, name: &[u8]) -> Result<()> {
         let (snapshots, platform) = (&self.snapshots, self.platform());
         let mut log = snapshots.log.write(platform);
@@ -174,7 +177,7 @@ impl Volume {
         self.wait_for_transactions();
 
         // Commit point.
-        log.append_alone(&self.store, &self.space, Priority::Normal, [entry])
+        self.commit_to_list(&mut log, Priority::Normal, &entry)
             .inspect(|()| snapshots.publish(platform, &snapshot))
             .inspect_err(|_| snapshots.remove(platform, &snapshot))
     }

@@ -128,16 +128,29 @@ impl Journal {
         self.redo.clear();
     }
 
+    /// The word that will commit the listed changes, and its value then.
+    #[inline]
+    pub fn commit_point(&self) -> (Pair, u64) {
+        self.lone_word()
+            .unwrap_or((self.place.at(RETIRED), journal::next_sequence(self.retired)))
+    }
+
     /// Makes durable all that the caller has written, and then every listed change at once.
     #[inline]
     pub fn commit(&mut self, store: &Store) {
-        match &self.words[..] {
-            [only] if self.redo.is_empty() => {
-                store.commit_word(store.fence(), only.place, only.new)
-            }
-            _ => self.commit_by_record(store),
+        match self.lone_word() {
+            Some((place, value)) => store.commit_word(store.fence(), place, value),
+            None => self.commit_by_record(store),
         }
         self.clear();
+    }
+
+    #[inline]
+    fn lone_word(&self) -> Option<(Pair, u64)> {
+        match &self.words[..] {
+            [only] if self.redo.is_empty() => Some((only.place, only.new)),
+            _ => None,
+        }
     }
 
     fn commit_by_record(&mut self, store: &Store) {
