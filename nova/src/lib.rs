@@ -56,6 +56,9 @@ mod ops;
 mod restart;
 mod scrub;
 
+#[cfg(feature = "std")]
+pub mod sim;
+
 pub use checksum::PageDigest;
 pub use error::{Error, Result, Structure};
 pub use file_system::FileSystem;

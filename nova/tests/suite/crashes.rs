@@ -1,0 +1,142 @@
+//! Runs the crash explorer over the catalog, over all pairs of operations and over seeded
+//! workloads.
+
+use nova::sim::{Effort, Explorer, Failure, Machine, Mode, Workload};
+
+use crate::catalog::{self, OPERATIONS, SEQUELS, Scenario, TREE};
+use crate::support::{fill_with, in_every_mode, machine};
+
+pub fn explorer(mode: Mode, states_per_fence: usize, in_depth_one_in: u64) -> Explorer {
+    let mut explorer = Explorer::new(mode);
+    explorer.effort.states_per_fence = states_per_fence;
+    explorer.effort.in_depth_one_in = in_depth_one_in;
+    explorer
+}
+
+fn explore_all(mut explorer: Explorer, scenarios: impl IntoIterator<Item = Scenario>) -> Explorer {
+    for Scenario { setup, workload } in scenarios {
+        explorer.explore(&setup, &workload).unwrap();
+    }
+    report(&explorer);
+    explorer
+}
+
+fn report(explorer: &Explorer) {
+    println!("{}: {}", explorer.mode, explorer.coverage);
+}
+
+in_every_mode!(each_operation);
+fn each_operation(mode: Mode) {
+    let coverage = explore_all(Explorer::new(mode), catalog::single_operations()).coverage;
+    assert!(coverage.in_recovery > 0 && coverage.in_depth > 0);
+    assert_eq!(
+        coverage.damaged > 0,
+        mode.protection != nova::Protection::None
+    );
+}
+
+in_every_mode!(each_pair_of_operations);
+fn each_pair_of_operations(mode: Mode) {
+    let mut explorer = Explorer::new(mode);
+    explorer.effort = Effort::QUICK;
+    // Modes that differ only in write protection would otherwise try the same states.
+    explorer.seed = mode.write_protect.into();
+    for first in OPERATIONS {
+        for second in OPERATIONS.iter().chain(SEQUELS) {
+            explorer
+                .explore(&format!("{TREE}; {first}"), &format!("?{second}"))
+                .unwrap();
+        }
+    }
+    report(&explorer);
+    assert!(explorer.coverage.states.len() >= 10_000);
+}
+
+in_every_mode!(rarer_paths);
+fn rarer_paths(mode: Mode) {
+    let scenarios = [catalog::growth(), catalog::mappings(), catalog::snapshots()];
+    explore_all(explorer(mode, 24, 24), scenarios.into_iter().flatten());
+}
+
+#[test]
+fn repairs() {
+    explore_all(explorer(Mode::FULL, 24, 2), catalog::repairs());
+}
+
+in_every_mode!(formatting);
+fn formatting(mode: Mode) {
+    let mut explorer = explorer(mode, 64, 1);
+    explorer.explore_format(TREE).unwrap();
+    explorer
+        .explore_format(&format!("{TREE}; remount"))
+        .unwrap();
+    assert!(explorer.coverage.in_depth > 0);
+}
+
+/// Explores the first steps of `script` that clean a log, and returns how many pages each cleaner
+/// freed in them.
+pub fn explore_cleaning(
+    explorer: &mut Explorer,
+    setup: &str,
+    script: &str,
+) -> Result<[u64; 2], Failure> {
+    let cleaned = |machine: &Machine| {
+        let counters = machine.fs().counters();
+        [counters.fast_cleaned_pages, counters.thorough_cleaned_pages]
+    };
+    let (mut scout, mut machine) = (machine(explorer.mode, setup), explorer.explore(setup, "")?);
+    for step in script.split(';') {
+        scout.run(step)?;
+        if cleaned(&scout) == cleaned(&machine) {
+            machine.run(step)?;
+        } else {
+            explorer.explore_on(&mut machine, step)?;
+        }
+    }
+    Ok(cleaned(&machine))
+}
+
+in_every_mode!(both_cleaners);
+fn both_cleaners(mode: Mode) {
+    let mut explorer = explorer(mode, 24, 16);
+    let mut totals = [0, 0];
+    for (setup, script) in catalog::churn() {
+        let [fast, thorough] = explore_cleaning(&mut explorer, setup, &script).unwrap();
+        assert!(
+            mode.relaxed || fast + thorough > 0,
+            "nothing was cleaned in {script}"
+        );
+        totals = [totals[0] + fast, totals[1] + thorough];
+    }
+    report(&explorer);
+    assert!(
+        totals[0] > 0 && totals[1] > 0,
+        "pages freed by each cleaner: {totals:?}"
+    );
+}
+
+in_every_mode!(seeded_workloads);
+fn seeded_workloads(mode: Mode) {
+    let mut explorer = explorer(mode, 8, 64);
+    for seed in 0..6 {
+        explorer.seed = seed + 100 * u64::from(mode.write_protect);
+        let (mut machine, mut workload) = (machine(mode, ""), Workload::new(explorer.seed));
+        for _ in 0..60 {
+            let step = workload.next_step(&machine);
+            explorer.explore_on(&mut machine, &step).unwrap();
+        }
+    }
+    report(&explorer);
+}
+
+in_every_mode!(a_full_device);
+fn a_full_device(mode: Mode) {
+    // Preallocated pages fill the device without making each state slow to read.
+    let filler = fill_with(|index, length| format!("?allocate-keep big {} {length}", index << 30));
+    let setup = format!(
+        "create a; append a 9000; create e; snapshot s; create b; append b 9000; create big; {filler}"
+    );
+    let workload =
+        "?write a 0 4096; ?create n; remount; forget s; truncate b 5; unlink e; unlink big";
+    explorer(mode, 12, 16).explore(&setup, workload).unwrap();
+}

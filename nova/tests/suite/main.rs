@@ -1,0 +1,23 @@
+//! The library's tests, all on simulated media. `docs/testing.md` says what each part shows.
+
+#![forbid(unsafe_code)]
+
+mod attributes;
+mod catalog;
+mod crashes;
+mod data;
+mod dropped_sites;
+mod fuzz;
+mod known_faults;
+mod limits;
+mod mappings;
+mod model;
+mod names;
+mod permissions;
+mod protection;
+mod scribbles;
+mod simulator;
+mod snapshots;
+mod space;
+mod support;
+mod threads;

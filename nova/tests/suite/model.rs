@@ -1,0 +1,70 @@
+//! Seeded random operations, given to the library and to the model.
+
+use nova::sim::{Failure, Machine, Mode, Workload};
+
+use crate::support::{MIB, fill, in_every_mode, machine};
+
+/// Runs random steps, and compares everything after every `stride` of them.
+pub fn agree(
+    machine: &mut Machine,
+    workload: &mut Workload,
+    steps: u32,
+    stride: u32,
+) -> Result<(), Failure> {
+    for count in 1..=steps {
+        let step = workload.next_step(machine);
+        machine.run(&step)?;
+        if count % stride == 0 {
+            machine.verify()?;
+        }
+    }
+    machine.verify()?;
+    machine.audit()
+}
+
+/// Blocks that are free or in inode tables, which never shrink.
+pub fn unused_blocks(machine: &Machine) -> u64 {
+    let usage = machine.fs().usage();
+    usage.free_blocks + usage.inode_table_blocks
+}
+
+fn run_and_empty(mode: Mode, seed: u64, setup: &str, largest_write: u64, steps: u32, stride: u32) {
+    let mut machine = machine(mode, "");
+    let at_first = unused_blocks(&machine);
+    let mut workload = Workload::new(seed);
+    workload.largest_write = largest_write;
+    let mut run = || {
+        machine.run(setup)?;
+        agree(&mut machine, &mut workload, steps, stride)?;
+        machine.remove_everything()?;
+        machine.audit()
+    };
+    run().unwrap_or_else(|failure| panic!("{mode}, seed {seed}: {failure}"));
+    assert_eq!(unused_blocks(&machine), at_first, "{mode}, seed {seed}");
+}
+
+in_every_mode!(short_workloads_checked_at_every_step);
+fn short_workloads_checked_at_every_step(mode: Mode) {
+    (0..12).for_each(|seed| run_and_empty(mode, seed, "", 12_000, 150, 1));
+}
+
+in_every_mode!(long_workloads);
+fn long_workloads(mode: Mode) {
+    (100..102).for_each(|seed| run_and_empty(mode, seed, "", 100_000, 3000, 100));
+}
+
+in_every_mode!(workloads_on_a_full_device);
+fn workloads_on_a_full_device(mode: Mode) {
+    let setup = format!(
+        "create room; append room 200000; {} unlink room",
+        fill(".filler")
+    );
+    run_and_empty(mode, 200, &setup, MIB, 400, 200);
+}
+
+#[test]
+fn workloads_with_a_tiny_inode_cache_and_colliding_names() {
+    let mut mode = Mode::FULL;
+    (mode.inode_cache, mode.collide_names) = (2, true);
+    (300..304).for_each(|seed| run_and_empty(mode, seed, "", 12_000, 1000, 20));
+}

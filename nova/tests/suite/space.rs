@@ -1,0 +1,117 @@
+//! What the file system takes, on the media and in DRAM, and what a mount has to read.
+
+use nova::sim::{Machine, Mode};
+
+use crate::support::{MIB, PAGE, PROTECTIONS, Paths, each, fill, machine, sized};
+
+#[test]
+fn usage_counts_blocks_and_inodes() {
+    let mut machine = machine(Mode::FULL, "create f; append f 1");
+    let before = machine.fs().usage();
+    machine
+        .run(&format!("write f {PAGE} {MIB}; create g"))
+        .unwrap();
+    let after = machine.fs().usage();
+    assert_eq!(
+        (after.free_blocks, after.inodes),
+        (before.free_blocks - 256, before.inodes + 1)
+    );
+    assert!(after.free_inodes < before.free_inodes && after.blocks == before.blocks);
+}
+
+#[test]
+fn inode_tables_start_small_and_grow() {
+    let mut machine = machine(Mode::NONE, "");
+    let at_first = machine.fs().usage().inode_table_blocks;
+    assert!(at_first <= 2);
+    machine
+        .run(&(each(0..1000, |n| format!("create f{n}")) + "crash"))
+        .unwrap();
+    assert!((32..=66).contains(&machine.fs().usage().inode_table_blocks));
+}
+
+#[test]
+fn cleaning_keeps_a_busy_log_short() {
+    let scripts = [
+        "write f 0 4096",
+        "create g; unlink g",
+        "chmod f 600; read f",
+        "append f 9000; truncate f 1",
+        "rename f g; rename g f",
+    ];
+    for script in scripts {
+        let mut machine = machine(Mode::NONE, "create f; append f 4096");
+        let before = machine.fs().usage().free_blocks;
+        machine.run(&each(0..3000, |_| script.into())).unwrap();
+        assert!(before - machine.fs().usage().free_blocks <= 6, "{script}");
+        machine.run("crash").unwrap();
+    }
+}
+
+#[test]
+fn the_inode_cache_is_bounded_but_keeps_open_files() {
+    let mut mode = Mode::FULL;
+    mode.inode_cache = 128;
+    let files = each(0..2000, |n| format!("create f{n}; append f{n} 1"));
+    let mut machine = machine(mode, &format!("tmpfile #1 /; append #1 9; {files}"));
+    for next in ["crash", ""] {
+        machine.verify().unwrap();
+        assert!(
+            machine.fs().counters().cached_inodes <= 256,
+            "{:?}",
+            machine.fs().counters()
+        );
+        machine.run(next).unwrap();
+    }
+}
+
+#[test]
+fn a_mount_after_unmount_reads_no_file() {
+    let lines_loaded = |files| {
+        let mut machine = machine(
+            Mode::FULL,
+            &each(0..files, |n| format!("mkdir d{n}; create d{n}/f")),
+        );
+        machine.run("mkdir top; remount").unwrap();
+        let (result, recording) = machine.media().clone().record(|| machine.run("remount"));
+        result.unwrap();
+        recording.lines_loaded().len()
+    };
+    // The root's own log, of one line for each name, may be read.
+    assert!(lines_loaded(500) < lines_loaded(1) + 2 * 600);
+}
+
+#[test]
+fn removals_work_on_a_full_device() {
+    for mode in PROTECTIONS {
+        let files = each(0..300, |n| format!("create d/f{n}; link d/f{n} d/l{n}"));
+        let mut machine = machine(mode, &format!("mkdir d; mkdir e; {files} {}", fill("big")));
+        let unlinks = each(0..300, |n| format!("unlink d/l{n}; unlink d/f{n}"));
+        machine
+            .run(&format!(
+                "remount; rmdir e; {unlinks} truncate big 5000; crash"
+            ))
+            .unwrap();
+        machine.audit().unwrap();
+    }
+}
+
+fn is_huge_aligned(machine: &Machine, path: &str, chunk: u64) -> bool {
+    let (fs, file) = (machine.fs(), machine.fs().at(path).unwrap());
+    let [first, last] = [0, 511].map(|page| fs.locate(&file, chunk * 512 + page).unwrap().unwrap());
+    first % (2 * MIB) == 0 && last == first + 511 * PAGE
+}
+
+#[test]
+fn large_files_stay_aligned_on_an_aged_image() {
+    let small = each(0..1500, |n| {
+        format!(
+            "lane {n}; create f{n}; append f{n} {}",
+            1 + n * 997 % 20_000
+        )
+    });
+    let thinned = each((0..1500).step_by(2), |n| format!("unlink f{n}"));
+    let script = format!("{small} {thinned} create big; append big {}", 8 * MIB);
+    let machine = machine(sized(Mode::FULL, 128 * MIB), &script);
+    assert!((0..4).all(|chunk| is_huge_aligned(&machine, "big", chunk)));
+}
