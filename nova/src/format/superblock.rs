@@ -9,7 +9,8 @@ use crate::limits::PAGE_SIZE;
 use crate::{Error, Protection, Result, Structure, Timestamp};
 
 pub(crate) const SUPERBLOCK_SIZE: usize = 128;
-const MAGIC: [u8; 8] = *b"NOVA-rs\0";
+pub(crate) const MAGIC_SIZE: usize = 8;
+const MAGIC: [u8; MAGIC_SIZE] = *b"NOVA-rs\0";
 pub(crate) const VERSION: u32 = 1;
 
 /// What an image's superblock says.

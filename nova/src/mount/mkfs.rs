@@ -1,12 +1,12 @@
-//! Formatting. The superblock is erased first and written last, so a crash in between leaves
-//! something that is plainly not an image.
+//! Formatting. The superblock's magic, one word, is erased first and written last, so a crash in
+//! between leaves something that is plainly not an image.
 
 use alloc::sync::Arc;
 
 use crate::format::entry::{Body, Stamps};
 use crate::format::geometry::{Geometry, SystemLog};
 use crate::format::inode::TAIL;
-use crate::format::superblock::{SUPERBLOCK_SIZE, VERSION};
+use crate::format::superblock::{MAGIC_SIZE, VERSION};
 use crate::limits::PAGE_SIZE;
 use crate::ops::create::NewInode;
 use crate::space::Priority;
@@ -35,8 +35,12 @@ pub fn format(
     };
     let store = Store::new(media, platform, Geometry::new(info)?, false);
     let superblock = store.geometry.superblock();
-    store.write_copies(superblock, &[0; SUPERBLOCK_SIZE]);
+    store.write_copies(superblock, &[0; MAGIC_SIZE]);
     store.fence();
+
+    let encoded = info.encode();
+    let (magic, rest) = encoded.split_at(MAGIC_SIZE);
+    store.write_copies(superblock.at(MAGIC_SIZE as u64), rest);
 
     (0..store.geometry.lanes()).for_each(|lane| Journal::format(&store, lane));
     for log in SystemLog::ALL {
@@ -49,7 +53,7 @@ pub fn format(
     volume.close()?;
 
     // Commit point: either copy makes this an image.
-    volume.store.write_copies(superblock, &info.encode());
+    volume.store.write_copies(superblock, magic);
     volume.store.fence();
     volume.store.media.sync()
 }
