@@ -147,28 +147,38 @@ impl<'a> Transaction<'a> {
     }
 
     /// Appends each file's entries, and commits them all at once.
-    pub fn commit(&mut self, changes: &mut [Change]) -> Result<()> {
+    pub fn commit<const FILES: usize>(
+        &mut self,
+        mut changes: [Option<Change>; FILES],
+    ) -> Result<()> {
         let volume = self.volume;
-        let mut appenders: SmallVec<[Appender; 4]> = SmallVec::new();
-        for Change { state, entries, .. } in changes.iter() {
-            let mut appender = Appender::after(
+        let mut appenders = [const { None }; FILES];
+        for (change, appender) in changes.iter().zip(&mut appenders) {
+            let Some(Change {
+                state,
+                entries: entries @ [_, ..],
+                ..
+            }) = change
+            else {
+                continue;
+            };
+            let appender = appender.insert(Appender::after(
                 &state.log,
                 &volume.store,
                 &volume.space,
                 self.lane,
                 self.priority,
-            );
+            ));
             entries.iter().try_for_each(|entry| appender.push(entry))?;
             self.journal
                 .update_word(state.log.tail_place(), state.log.tail(), appender.tail());
-            appenders.push(appender);
         }
         while let Some((offset, bytes)) = self.overwrites.pop() {
             volume.store.write(offset, bytes);
         }
 
         // Commit point: one tail, or the journal's record of several.
-        match changes.first().filter(|_| self.witnessed) {
+        match changes[0].as_ref().filter(|_| self.witnessed) {
             Some(subject) => {
                 let point = self.journal.commit_point();
                 volume
@@ -182,15 +192,18 @@ impl<'a> Transaction<'a> {
         volume.store.check_media()?;
         self.allocated.clear();
 
-        for (
-            Change {
-                inode,
-                state,
-                entries,
-            },
-            appender,
-        ) in changes.iter_mut().zip(&mut appenders)
-        {
+        for pair in changes.iter_mut().zip(&mut appenders) {
+            let (
+                Some(Change {
+                    inode,
+                    state,
+                    entries,
+                }),
+                Some(appender),
+            ) = pair
+            else {
+                continue;
+            };
             let grew = appender.grew();
             state.log.advance(appender);
             for entry in *entries {
@@ -200,7 +213,7 @@ impl<'a> Transaction<'a> {
                 });
                 state.log.note_outdated(outdated);
             }
-            if !entries.is_empty() && volume.should_clean(&state.log, grew) {
+            if volume.should_clean(&state.log, grew) {
                 self.clean_file_log(&mut state.log);
             }
         }
@@ -210,7 +223,7 @@ impl<'a> Transaction<'a> {
     /// Commits entries to one file.
     #[inline]
     pub fn commit_to(&mut self, node: &Node, state: &mut State, entries: &[Entry]) -> Result<()> {
-        self.commit(&mut [Change::new(node, state, entries)])
+        self.commit([Some(Change::new(node, state, entries))])
     }
 
     pub fn clean_file_log(&mut self, log: &mut Log) {

@@ -71,29 +71,37 @@ struct KeySet<'a> {
 }
 
 impl<'a> KeySet<'a> {
-    fn covers(&self, key: &Key) -> bool {
+    /// Growing a set of names would cost as much as filling it.
+    fn with_room_for(entries: &[Entry]) -> Self {
+        let names = entries
+            .iter()
+            .filter(|entry| matches!(entry.body, Body::Name { child: Some(_), .. }));
+        Self {
+            names: HashSet::with_capacity(names.count()),
+            ..Self::default()
+        }
+    }
+
+    fn overlaps(&self, key: &Key) -> bool {
         match *key {
-            Key::None => true,
-            Key::Range(ref range) => self.ranges.covers(range),
+            Key::None => false,
+            Key::Range(ref range) => self.ranges.overlaps(range),
             Key::Name(name) => self.names.contains(name),
             Key::Value(name) => self.values.contains(name),
         }
     }
 
-    fn overlaps(&self, key: &Key) -> bool {
+    /// Returns whether any of it was missing.
+    fn insert(&mut self, key: Key<'a>) -> bool {
         match key {
             Key::None => false,
-            Key::Range(range) => self.ranges.overlaps(range),
-            Key::Name(_) | Key::Value(_) => self.covers(key),
-        }
-    }
-
-    fn insert(&mut self, key: Key<'a>) {
-        match key {
-            Key::None => {}
-            Key::Range(range) => drop(self.ranges.insert(range)),
-            Key::Name(name) => drop(self.names.insert(name)),
-            Key::Value(name) => drop(self.values.insert(name)),
+            Key::Range(range) => {
+                let before = self.ranges.count();
+                self.ranges.insert(range);
+                self.ranges.count() != before
+            }
+            Key::Name(name) => self.names.insert(name),
+            Key::Value(name) => self.values.insert(name),
         }
     }
 
@@ -124,14 +132,20 @@ impl<'e, 'a> Liveness<'e, 'a> {
     /// `snapshot_between` says whether a snapshot sees the first epoch but not the second.
     pub fn of(entries: &'e [Entry<'a>], snapshot_between: impl Fn(Epoch, Epoch) -> bool) -> Self {
         let mut needs = alloc::vec![Need::Dead; entries.len()];
-        let (mut set_later, mut covered) = (0, KeySet::default());
+        let (mut set_later, mut covered) = (0, KeySet::with_room_for(entries));
         for (index, entry) in entries.iter().enumerate().rev() {
             let next = entries.get(index + 1);
             if next.is_some_and(|next| snapshot_between(entry.epoch, next.epoch)) {
                 (set_later, covered) = (0, KeySet::default());
             }
             let Effect { fields, key, adds } = effect(entry);
-            let is_covered = covered.covers(&key);
+            let is_covered = match entry.body {
+                // The later pieces of a value live and die with its first.
+                Body::Value {
+                    name, offset: 1.., ..
+                } => covered.values.contains(name),
+                _ => !covered.insert(key),
+            };
             // The last entry always stays: it holds the tail, and the log's newest epoch.
             if next.is_none() || fields & !set_later != 0 || (adds && !is_covered) {
                 needs[index] = Need::Live;
@@ -139,17 +153,13 @@ impl<'e, 'a> Liveness<'e, 'a> {
                 needs[index] = Need::WhileCancelling;
             }
             set_later |= fields;
-            // The later pieces of a value live and die with its first.
-            if !is_covered && !matches!(entry.body, Body::Value { offset: 1.., .. }) {
-                covered.insert(key);
-            }
         }
         Self { entries, needs }
     }
 
     /// For each run of entries, in order, whether it must stay, given that a run stays whole.
     pub fn select(&self, runs: impl Iterator<Item = Range<usize>>) -> Vec<bool> {
-        let mut present = KeySet::default();
+        let mut present = KeySet::with_room_for(self.entries);
         // Without cancelling entries to judge, what is present does not matter.
         let track = self.needs.contains(&Need::WhileCancelling);
         let select_run = |run: Range<usize>| {

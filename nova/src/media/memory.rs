@@ -176,9 +176,9 @@ mod tests {
         on_each_path(|memory| {
             let source = noisy_page(3);
             for (offset, length) in
-                (0..9).flat_map(|offset| (0..20).map(move |length| (offset * 8, length * 8)))
+                (0..9).flat_map(|offset| (0..150).map(move |length| (offset * 8, length * 8)))
             {
-                let (mut expected, mut found) = ([0; 256], [1; 256]);
+                let (mut expected, mut found) = ([0; 1536], [1; 1536]);
                 memory.store(0, &expected);
                 memory.stream(offset as u64, &source[1..][..length]);
                 memory.flush(offset as u64, length as u64);

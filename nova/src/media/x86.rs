@@ -135,16 +135,28 @@ impl Accelerated {
     /// `to` must be aligned to 32 and valid for `bytes.len()` stores.
     #[target_feature(enable = "avx2")]
     pub(super) unsafe fn stream(self, to: *mut u8, bytes: &[u8]) {
-        let (vectors, rest) = bytes.as_chunks::<32>();
+        let (vectors, words) = bytes.as_chunks::<32>();
+        // The compiler does not unroll a loop of streaming stores by itself.
+        let (batches, rest) = vectors.as_chunks::<16>();
+        let mut to = to.cast::<__m256i>();
         // SAFETY: the caller's promise for the stores; each load is of one whole array.
         unsafe {
-            for (index, vector) in vectors.iter().enumerate() {
-                _mm256_stream_si256(
-                    to.cast::<__m256i>().add(index),
-                    _mm256_loadu_si256(vector.as_ptr().cast()),
+            for batch in batches {
+                asm!(
+                    ".irp at, 0, 32, 64, 96, 128, 160, 192, 224, 256, 288, 320, 352, 384, 416, 448, 480",
+                    "vmovdqu {vector}, [{from} + \\at]",
+                    "vmovntdq [{to} + \\at], {vector}",
+                    ".endr",
+                    from = in(reg) batch, to = in(reg) to, vector = out(ymm_reg) _,
+                    options(nostack, preserves_flags),
                 );
+                to = to.add(batch.len());
             }
-            stream_words(to.add(bytes.len() - rest.len()), rest);
+            for vector in rest {
+                _mm256_stream_si256(to, _mm256_loadu_si256(vector.as_ptr().cast()));
+                to = to.add(1);
+            }
+            stream_words(to.cast(), words);
         }
     }
 

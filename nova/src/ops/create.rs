@@ -77,10 +77,13 @@ impl FileSystem {
             let mut transaction = volume.begin(Priority::Normal);
             let counted = [transaction.entry(Stamps::CHANGED, Body::Links { links, parent: 0 })];
             let named = [vacancy.entry(&transaction, node)?];
-            transaction.commit(&mut [
-                vacancy.change(&named),
-                Change::new(node, &mut state, &counted),
-            ])?;
+            transaction.commit(
+                [
+                    vacancy.change(&named),
+                    Change::new(node, &mut state, &counted),
+                ]
+                .map(Some),
+            )?;
             node.0.linkable.store(false, Ordering::Relaxed);
             Ok(())
         })
@@ -271,10 +274,10 @@ impl Volume {
             .map(|target| transaction.value_entries(Stamps::empty(), SYMLINK_TARGET, target));
         let own = Change::new(&node, &mut state, target.as_deref().unwrap_or_default());
         let committed = match vacancy {
-            None => transaction.commit(&mut [own]),
+            None => transaction.commit([Some(own)]),
             Some(mut vacancy) => vacancy
                 .entry(&transaction, &node)
-                .and_then(|named| transaction.commit(&mut [own, vacancy.change(&[named])])),
+                .and_then(|named| transaction.commit([own, vacancy.change(&[named])].map(Some))),
         };
         committed.inspect_err(|_| self.return_slot(slot.ino))?;
         state.life = Life::Live;

@@ -62,9 +62,9 @@ impl FileSystem {
             },
         )];
         let unlinking = Unlinking::prepare(&mut transaction, &node, &state);
-        transaction.commit(&mut [
-            Change::new(directory, &mut parent, &unnamed),
-            Change::new(&node, &mut state, unlinking.entries()),
+        transaction.commit([
+            Some(Change::new(directory, &mut parent, &unnamed)),
+            Some(Change::new(&node, &mut state, unlinking.entries())),
         ])?;
         drop((transaction, parent));
         unlinking.finish(self, &node, &mut state);

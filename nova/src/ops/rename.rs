@@ -1,7 +1,5 @@
 //! `rename`: up to two directories and two files change in one commit.
 
-use smallvec::SmallVec;
-
 use super::path::{Last, find};
 use super::remove::{Unlinking, check_replaceable};
 use crate::format::entry::{Body, Child, Entry, Stamps};
@@ -277,30 +275,25 @@ impl<'a> Rename<'a> {
         let unlinking =
             replaced.map(|target| Unlinking::prepare(&mut transaction, target.node, &target.state));
 
-        let mut changes: SmallVec<[Change; 4]> = SmallVec::new();
         let (from_names, to_names) = names.split_at(if self.is_across() { 1 } else { 2 });
-        changes.push(Change::new(
-            &self.from.directory,
-            &mut parents.from,
-            from_names,
-        ));
-        changes.extend(
+        let target_entries = unlinking
+            .as_ref()
+            .map_or(moved_back.as_slice(), Unlinking::entries);
+        transaction.commit([
+            Some(Change::new(
+                &self.from.directory,
+                &mut parents.from,
+                from_names,
+            )),
             parents
                 .to
                 .as_mut()
                 .map(|to| Change::new(&self.to.directory, to, to_names)),
-        );
-        changes.push(Change::new(source.node, &mut source.state, &moved));
-        let target_entries = unlinking
-            .as_ref()
-            .map_or(moved_back.as_slice(), Unlinking::entries);
-        changes.extend(
+            Some(Change::new(source.node, &mut source.state, &moved)),
             target
                 .as_mut()
                 .map(|target| Change::new(target.node, &mut target.state, target_entries)),
-        );
-        transaction.commit(&mut changes)?;
-        drop(changes);
+        ])?;
         drop((transaction, parents));
 
         if let Some((unlinking, mut target)) = unlinking.zip(target) {

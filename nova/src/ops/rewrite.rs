@@ -165,14 +165,10 @@ impl<'a> Rewrite<'a, '_> {
 
     /// Zeroes bytes within one page, atomically in every mode.
     pub(super) fn zero_part(&mut self, bytes: &Range<u64>) -> Result<()> {
-        let page = bytes.start / PAGE_SIZE;
-        let has_data = self
-            .file
-            .extents
-            .get(page)
-            .is_some_and(|old| old.blocks.contents != Contents::Unwritten);
-        if has_data && !bytes.is_empty() {
+        let old = self.old_page(bytes.start / PAGE_SIZE);
+        if !bytes.is_empty() && old.is_some_and(|old| old.blocks.contents != Contents::Unwritten) {
             self.replace_part(
+                old,
                 bytes.start,
                 &ZERO_PAGE[..(bytes.end - bytes.start) as usize],
             )?;
@@ -269,21 +265,27 @@ impl<'a> Rewrite<'a, '_> {
     }
 
     fn write_part(&mut self, offset: u64, bytes: &'a [u8]) -> Result<()> {
-        match self.own_page(offset / PAGE_SIZE) {
-            Some(own) if self.overwrites_directly(&own, offset + bytes.len() as u64) => {
+        let old = self.old_page(offset / PAGE_SIZE);
+        match old {
+            Some(own)
+                if self.may_overwrite(&own)
+                    && self.overwrites_directly(&own, offset + bytes.len() as u64) =>
+            {
                 self.transaction
                     .overwrite(own.blocks.first * PAGE_SIZE + offset % PAGE_SIZE, bytes);
                 Ok(())
             }
-            _ => self.replace_part(offset, bytes),
+            _ => self.replace_part(old, offset, bytes),
         }
     }
 
     /// Atomically replaces bytes within one page: under the journal, or in a copy of the page.
-    fn replace_part(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+    fn replace_part(&mut self, old: Option<Extent>, offset: u64, bytes: &[u8]) -> Result<()> {
         let store = &self.transaction.volume.store;
         let (page, at) = (offset / PAGE_SIZE, (offset % PAGE_SIZE) as usize);
-        let own = self.own_page(page).map(|own| own.blocks);
+        let own = old
+            .filter(|old| self.may_overwrite(old))
+            .map(|own| own.blocks);
         let patchable = own.filter(|own| own.contents != Contents::Unwritten);
         // If none of the old bytes stay, damage to them does not matter.
         let replaces_all = at == 0 && offset + bytes.len() as u64 >= self.file.size;
@@ -306,8 +308,8 @@ impl<'a> Rewrite<'a, '_> {
             },
         };
         let mut copy = [0; PAGE];
-        if let Some(old) = self.file.extents.get(page).filter(|_| !replaces_all) {
-            store.read_data(old.blocks_at(page), 0, &mut copy)?;
+        if let Some(old) = old.filter(|_| !replaces_all) {
+            store.read_data(old.blocks, 0, &mut copy)?;
         }
         copy[at..at + bytes.len()].copy_from_slice(bytes);
         store.write_data(block, &copy);
@@ -321,9 +323,8 @@ impl<'a> Rewrite<'a, '_> {
         Ok(())
     }
 
-    /// The block behind `page`, if there is one and it may be stored to.
-    fn own_page(&self, page: u64) -> Option<Extent> {
-        let extent = self.file.extents.get(page)?.clip(&(page..page + 1));
-        self.may_overwrite(&extent).then_some(extent)
+    /// The one block behind `page`, if there is one.
+    fn old_page(&self, page: u64) -> Option<Extent> {
+        Some(self.file.extents.get(page)?.clip(&(page..page + 1)))
     }
 }

@@ -40,10 +40,6 @@ impl RangeSet {
         self.within(range).next().is_some()
     }
 
-    pub fn covers(&self, range: &Range<u64>) -> bool {
-        range.is_empty() || self.within(range).next().as_ref() == Some(range)
-    }
-
     /// Adds `range`, and returns the range that it has become part of.
     pub fn insert(&mut self, mut range: Range<u64>) -> Range<u64> {
         if range.is_empty() {
@@ -123,7 +119,7 @@ mod tests {
                 bits & mask(&range) != 0,
                 "step {step}"
             );
-            assert_eq!(set.covers(&range), !bits & mask(&range) == 0, "step {step}");
+
             match (random >> 16) % 5 {
                 0 | 1 => bits |= mask(&set.insert(range.clone())) & mask(&range),
                 2 | 3 => {
