@@ -269,6 +269,50 @@ impl fmt::Display for ExitStatus {
     }
 }
 
+/// What the kernel stores at [`Upcall::GS_OFFSET`] from a thread's GS base before it sends the thread
+/// to the upcall entry. It changes no register but the instruction pointer.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Upcall {
+    /// Where the thread was.
+    pub instruction: usize,
+    /// The status that the fault would have ended the process with, or [`Upcall::INTERRUPTED`].
+    pub cause: RawStatus,
+}
+plain!(Upcall, 32);
+
+impl Upcall {
+    /// The word before it is the runtime's.
+    pub const GS_OFFSET: usize = 8;
+    /// The cause after `SYS_THREAD_INTERRUPT`.
+    pub const INTERRUPTED: RawStatus = [5, 0, 0];
+}
+
+/// The most that one process may have. Its children inherit them, and nothing raises them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Limits {
+    /// Bytes of private pages, of page tables, and of the shared memory that it has created.
+    pub memory: u64,
+    /// Descriptor numbers are below this.
+    pub fds: u64,
+    /// Separate mappings.
+    pub mappings: u64,
+    /// Threads, and so requests that wait for an answer.
+    pub threads: u64,
+}
+plain!(Limits, 32);
+
+impl Limits {
+    /// Lowers nothing.
+    pub const NONE: Self = Self {
+        memory: u64::MAX,
+        fds: u64::MAX,
+        mappings: u64::MAX,
+        threads: u64::MAX,
+    };
+}
+
 /// A process, as `ps` shows it.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]

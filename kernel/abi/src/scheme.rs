@@ -9,9 +9,8 @@ use crate::process::Credentials;
 
 /// A buffer up to this long is copied, so the client cannot change it during the request.
 pub const COPY_LIMIT: usize = 64 << 10;
-/// The most bytes of one buffer that may lie in shared or file mappings. Such pages are copied too,
-/// never lent. A longer read or write is cut short there.
-pub const BOUNCE_LIMIT: usize = 256 << 20;
+/// The longest buffer. A longer read or write is cut short, and a longer call fails with `E2BIG`.
+pub const BUFFER_LIMIT: usize = 256 << 20;
 /// The most descriptors that one request carries.
 pub const MAX_PASSED_FDS: usize = 16;
 
@@ -54,11 +53,11 @@ pub struct Message {
     /// The request.
     pub sqe: Sqe,
     /// Unique in the life of the scheme, and kept when the request is delivered again. Its low half
-    /// is the tag. Its low 16 bits are a slot, which no other unanswered request has.
+    /// is the tag, except in a `Cancel`. Its low 16 bits are a slot, which no other unanswered request has.
     pub id: u64,
     /// How many daemons have died after receiving this request.
     pub attempt: u32,
-    /// The caller's credentials.
+    /// The caller's credentials; root's if the kernel sent it on its own.
     pub credentials: Credentials,
 }
 crate::plain!(Message, 76 + size_of::<Credentials>());

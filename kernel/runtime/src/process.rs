@@ -1,13 +1,13 @@
 //! Processes: starting one with [`Command`], waiting for it, and listing them.
 
 use abi::number::*;
-pub use abi::process::{Credentials, ExitStatus, Name, ProcessInfo};
+pub use abi::process::{Credentials, ExitStatus, Limits, Name, ProcessInfo};
 use abi::process::{RawStatus, Spawn, StartRecord};
-use abi::{NO_FD, Result};
+use abi::{Error, NO_FD, Result};
 use alloc::vec::Vec;
 
 use crate::capability::Capability;
-use crate::raw::{command, query};
+use crate::raw::{command, query, syscall};
 use crate::time::{Instant, deadline_word};
 use crate::{Fd, io};
 
@@ -98,6 +98,12 @@ impl<'a> Command<'a> {
     /// Starts the process and waits for it.
     pub fn status(&self) -> Result<ExitStatus> {
         self.spawn()?.wait()
+    }
+
+    /// Runs it in place of this program, in this process. Returns only if that fails.
+    pub fn exec(&self) -> Error {
+        let spawn = self.describe();
+        command(SYS_EXEC, [&raw const spawn as usize]).expect_err("the old program is gone")
     }
 
     fn describe(&self) -> Spawn {
@@ -206,4 +212,11 @@ pub fn credentials() -> Credentials {
 /// Acts as someone else from now on, which only uid 0 may do.
 pub fn set_credentials(credentials: &Credentials) -> Result<()> {
     command(SYS_SET_CREDENTIALS, [&raw const *credentials as usize]).map(drop)
+}
+
+/// Lowers this process's limits to `limits`, and returns what they then are.
+pub fn limit(mut limits: Limits) -> Limits {
+    // SAFETY: the call writes only to `limits`.
+    unsafe { syscall(SYS_LIMIT, [&raw mut limits as usize]) }.expect("the buffer is valid");
+    limits
 }

@@ -174,3 +174,13 @@ pub fn yield_now() {
 pub fn set_affinity(mask: u64) -> Result<()> {
     command(SYS_SET_AFFINITY, [mask as usize]).map(drop)
 }
+
+/// The calling thread's id.
+pub fn id() -> usize {
+    command(SYS_THREAD_ID, []).expect("the call cannot fail")
+}
+
+/// Makes the present or next wait of this process's thread `id` fail with `EINTR`.
+pub fn interrupt(id: usize) -> Result<()> {
+    command(SYS_THREAD_INTERRUPT, [id]).map(drop)
+}

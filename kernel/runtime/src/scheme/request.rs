@@ -219,8 +219,9 @@ impl Request<'_> {
         self.sqe.caller
     }
 
-    /// Whether the kernel sent it on its own, and nobody waits for an answer. Such a request has no
-    /// credentials, id or attempt, and asking for them panics.
+    /// Whether the kernel sent it on its own, and nobody waits for an answer. Such a request has root's
+    /// credentials and process id 0. It is done with when its thread receives again; if the daemon
+    /// dies before that, it is delivered again like any other.
     #[inline]
     pub fn is_notice(&self) -> bool {
         self.sqe.sqe_flags.contains(SqeFlags::ONEWAY)
@@ -247,7 +248,6 @@ impl Request<'_> {
 
     #[inline]
     fn message(&self) -> &Message {
-        assert!(!self.is_notice(), "a notice has no caller");
         // SAFETY: the kernel leaves the message alone until the request is answered.
         unsafe { &*self.message }
     }
@@ -263,7 +263,7 @@ impl Request<'_> {
         unsafe { slice::from_raw_parts(start, len) }
     }
 
-    /// The client's buffer, to fill. Stores to one that the client only sends have no effect on it.
+    /// The client's buffer, to fill. That of a long `Write` is read-only.
     #[inline]
     pub fn payload_mut(&mut self) -> &mut [u8] {
         let (start, len) = self.buffer();
