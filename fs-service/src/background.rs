@@ -35,7 +35,7 @@ impl Chores {
         self.arrived.notify_one();
     }
 
-    /// Parks the request until its scrub is done.
+    /// Parks the request, which counts as waiting, until its scrub is done.
     pub fn request_scrub(&self, request: Request<'static>) {
         self.waiting.lock().scrubs.push_back(request);
         self.arrived.notify_one();
@@ -67,6 +67,7 @@ pub fn do_chores(service: &Service) {
             let outcome = service
                 .fs
                 .with(CHORES_SEAT, |fs| calls::scrub(fs, request.payload_mut()));
+            service.waiting.give_back(request.pid());
             let outcome = outcome.map_err(|failure| runtime::Error::new(failure.errno()));
             _ = service.socket.send(request.reply(outcome.map(|()| 0)));
         }

@@ -2,25 +2,31 @@
 //! library's `Node`. The kernel vouches for handle numbers, and closes each one exactly once.
 
 use alloc::{boxed::Box, vec::Vec};
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use nova::{FileKind, FileSystem, Node};
 use nova_protocol::{MAX_HANDLES, ROOT_HANDLE};
 use runtime::error::{EBADF, EMFILE, ENFILE, ESTALE};
 use runtime::flag::{O_DIRECTORY, O_RDONLY};
-use runtime::sync::Mutex;
+use runtime::sync::{Mutex, MutexGuard};
 use spin::Once;
 
 use crate::failure::{Failure, Result, require};
-use crate::lasting::Record;
+use crate::lasting::{Lasting, Receipt, Record};
 use crate::quota::Quota;
+use crate::receipts::Effect;
 
 /// Slots are allocated so many at a time, as the table grows.
 const CHUNK: usize = 1024;
+/// A record's generation until its file has been seen.
+const UNKNOWN: u64 = u64::MAX;
+/// A record's generation once its file is gone, even if a new file comes to have its number.
+const STALE: u64 = u64::MAX - 1;
 
 #[derive(Default)]
 struct Slot {
-    /// Empty for a directory that a rollback took away.
+    /// Empty if a rollback, or the deletion of its snapshot, took the file away.
     node: Mutex<Option<Node>>,
     /// Held from reading the offset to moving it, so that threads never use the same one.
     turn: Mutex<()>,
@@ -29,35 +35,43 @@ struct Slot {
 pub struct Handles {
     records: &'static [Record],
     slots: Box<[Once<Box<[Slot]>>]>,
-    numbers: Mutex<Numbers>,
+    freed: Mutex<Vec<u64>>,
+    /// Only a holder of `freed` moves it.
+    used: &'static AtomicU64,
     quota: Quota,
-}
-
-struct Numbers {
-    freed: Vec<u64>,
-    /// This one and all above it have never been used.
-    fresh: u64,
 }
 
 /// One open file.
 #[derive(Clone, Copy)]
 pub struct Handle<'a> {
+    pub number: u64,
     pub record: &'a Record,
     slot: &'a Slot,
 }
 
 impl Handles {
-    pub fn new(records: &'static [Record], root: &Node) -> Self {
+    /// Takes over the handles that the last instance left, if there was one.
+    pub fn new(lasting: &'static Lasting, fs: &FileSystem) -> Self {
         let handles = Self {
-            records,
-            slots: records.chunks(CHUNK).map(|_| Once::new()).collect(),
-            numbers: Mutex::new(Numbers {
-                freed: Vec::new(),
-                fresh: ROOT_HANDLE + 1,
-            }),
+            records: &lasting.handles,
+            slots: lasting.handles.chunks(CHUNK).map(|_| Once::new()).collect(),
+            freed: Mutex::default(),
+            used: &lasting.header.handles_used,
             quota: Quota::new(MAX_HANDLES, EMFILE),
         };
-        handles.at(ROOT_HANDLE).fill(root.clone(), O_RDONLY, 0);
+        let root = &handles.records[ROOT_HANDLE as usize];
+        if handles.used.load(Relaxed) == 0 {
+            root.prepare(O_RDONLY, 0);
+            root.ino.store(fs.root().ino(), Release);
+            handles.used.store(ROOT_HANDLE + 1, Release);
+        }
+        for number in ROOT_HANDLE + 1..handles.used.load(Relaxed) {
+            match handles.get(number) {
+                Ok(handle) => handles.quota.add(handle.record.owner.load(Relaxed)),
+                Err(_) => handles.freed.lock().push(number),
+            }
+        }
+        handles.all().for_each(|handle| handle.find_again(fs));
         handles
     }
 
@@ -77,6 +91,7 @@ impl Handles {
         let chunk =
             self.slots[index / CHUNK].call_once(|| (0..CHUNK).map(|_| Slot::default()).collect());
         Handle {
+            number,
             record: &self.records[index],
             slot: &chunk[index % CHUNK],
         }
@@ -86,6 +101,7 @@ impl Handles {
     /// has created and truncated nothing.
     pub fn insert(
         &self,
+        receipt: &Receipt,
         pid: u64,
         flags: usize,
         open: impl FnOnce() -> Result<Node>,
@@ -94,34 +110,42 @@ impl Handles {
         let number = self
             .take_number()
             .inspect_err(|_| self.quota.give_back(pid))?;
-        let node = open().inspect_err(|_| self.give_back(number, pid))?;
-        self.at(number).fill(node, flags, pid);
+        let handle = self.at(number);
+        handle.record.prepare(flags, pid);
+        receipt.plan(number, Effect::OpenCommitted, number, 0);
+        let node = open().inspect_err(|_| {
+            // The number is about to be someone else's.
+            receipt.plan(0, Effect::None, 0, 0);
+            self.give_back(number, pid);
+        })?;
+        let ino = node.ino();
+        handle.hold(node);
+        receipt.carry_out(number, Effect::File, handle, ino);
         Ok(number)
     }
 
-    pub fn remove(&self, number: u64) -> Result<()> {
+    pub fn remove(&self, receipt: &Receipt, handle: Handle) {
         // Init can make new descriptors for the root at any time.
-        if number != ROOT_HANDLE {
-            let handle = self.get(number)?;
-            handle.record.ino.store(0, Relaxed);
+        if handle.number != ROOT_HANDLE {
+            receipt.carry_out(0, Effect::File, handle, 0);
             drop(handle.slot.node.lock().take());
-            self.give_back(number, handle.record.owner.load(Relaxed));
+            self.give_back(handle.number, handle.record.owner.load(Relaxed));
         }
-        Ok(())
     }
 
     fn take_number(&self) -> Result<u64> {
-        let mut numbers = self.numbers.lock();
-        if let Some(number) = numbers.freed.pop() {
+        let mut freed = self.freed.lock();
+        if let Some(number) = freed.pop() {
             return Ok(number);
         }
-        require(numbers.fresh < self.records.len() as u64, ENFILE)?;
-        numbers.fresh += 1;
-        Ok(numbers.fresh - 1)
+        let number = self.used.load(Relaxed);
+        require(number < self.records.len() as u64, ENFILE)?;
+        self.used.store(number + 1, Release);
+        Ok(number)
     }
 
     fn give_back(&self, number: u64, pid: u64) {
-        self.numbers.lock().freed.push(number);
+        self.freed.lock().push(number);
         self.quota.give_back(pid);
     }
 
@@ -130,9 +154,8 @@ impl Handles {
         self.quota.total()
     }
 
-    fn all(&self) -> impl Iterator<Item = Handle<'_>> {
-        let end = self.numbers.lock().fresh;
-        (0..end).flat_map(|number| self.get(number))
+    pub fn all(&self) -> impl Iterator<Item = Handle<'_>> {
+        (0..self.used.load(Relaxed)).flat_map(|number| self.get(number))
     }
 
     pub fn release_all(&self) {
@@ -147,35 +170,52 @@ impl Handles {
             .for_each(|handle| *handle.slot.node.lock() = None);
     }
 
-    /// Finds each directory again from its record. One that is gone stays stale for good, even if
-    /// a new file comes to match its record.
     pub fn find_directories(&self, fs: &FileSystem) {
-        for Handle { record, slot } in self.all().filter(|handle| handle.has(O_DIRECTORY)) {
-            let found = fs.node(record.ino.load(Relaxed)).ok();
-            let found = found.filter(|node| node.generation() == record.generation.load(Relaxed));
-            if found.is_none() {
-                record.flags.fetch_and(!O_DIRECTORY as u32, Relaxed);
-            }
-            *slot.node.lock() = found;
-        }
+        self.all()
+            .filter(|handle| handle.has(O_DIRECTORY))
+            .for_each(|handle| handle.find_again(fs));
+    }
+}
+
+impl Record {
+    /// Fills in all but the inode number, which is what makes it a handle.
+    fn prepare(&self, flags: usize, pid: u64) {
+        self.generation.store(UNKNOWN, Relaxed);
+        self.flags.store(flags as u64, Relaxed);
+        self.offset.store(0, Relaxed);
+        self.owner.store(pid, Relaxed);
+        self.mappings.store(0, Relaxed);
+        self.has_locked.store(0, Relaxed);
     }
 }
 
 impl Handle<'_> {
-    fn fill(self, node: Node, flags: usize, pid: u64) {
-        let directory = if node.kind() == FileKind::Directory {
-            O_DIRECTORY
-        } else {
-            0
-        };
-        self.record.generation.store(node.generation(), Relaxed);
+    fn hold(self, node: Node) {
         self.record
-            .flags
-            .store((flags & !O_DIRECTORY | directory) as u32, Relaxed);
-        self.record.offset.store(0, Relaxed);
-        self.record.owner.store(pid, Relaxed);
-        self.record.ino.store(node.ino(), Relaxed);
+            .generation
+            .store(node.generation().into(), Relaxed);
+        if node.kind() == FileKind::Directory {
+            self.record.flags.fetch_or(O_DIRECTORY as u64, Relaxed);
+        }
         *self.slot.node.lock() = Some(node);
+    }
+
+    /// Makes it a handle on another file.
+    pub fn redirect(self, node: Node) {
+        self.record.generation.store(UNKNOWN, Release);
+        self.record.ino.store(node.ino(), Release);
+        self.hold(node);
+    }
+
+    /// Finds the file from the record, after a new mount.
+    fn find_again(self, fs: &FileSystem) {
+        let generation = self.record.generation.load(Relaxed);
+        match fs.node(self.record.ino.load(Relaxed)) {
+            Ok(node) if [UNKNOWN, node.generation().into()].contains(&generation) => {
+                self.hold(node)
+            }
+            _ => self.record.generation.store(STALE, Relaxed),
+        }
     }
 
     #[inline]
@@ -199,13 +239,22 @@ impl Handle<'_> {
         self.record.flags.load(Relaxed) as usize & flags == flags
     }
 
-    /// Gives `step` the offset, and moves it to where `step` says, as one action.
+    /// The offset, which nobody else uses or moves until the guard is dropped.
     #[inline]
-    pub fn advance(self, step: impl FnOnce(u64) -> Result<u64>) -> Result<(u64, u64)> {
-        let _turn = self.slot.turn.lock();
-        let from = self.record.offset.load(Relaxed);
-        let to = step(from)?;
-        self.record.offset.store(to, Relaxed);
-        Ok((from, to))
+    pub fn take_turn(&self) -> (MutexGuard<'_, ()>, u64) {
+        let turn = self.slot.turn.lock();
+        (turn, self.record.offset.load(Relaxed))
     }
+}
+
+/// The files that the last instance had open.
+pub fn open_files(lasting: &Lasting) -> Vec<u64> {
+    let records = &lasting.handles[..lasting.header.handles_used.load(Relaxed) as usize];
+    let in_use = records
+        .iter()
+        .filter(|record| record.generation.load(Relaxed) != STALE);
+    in_use
+        .map(|record| record.ino.load(Relaxed))
+        .filter(|&ino| ino != 0)
+        .collect()
 }

@@ -26,7 +26,7 @@ pub fn map_nvdimm(nvdimm: &Capability, write_protect: bool) -> Result<Memory, St
     let size = mapping.len() as u64;
     let base = NonNull::new(mapping.into_raw()).expect("no mapping starts at 0");
     #[cfg(feature = "sabotage")]
-    sabotage::MEDIA.call_once(|| base.as_ptr() as usize..base.as_ptr() as usize + size as usize);
+    crate::sabotage::aim_at(base.as_ptr(), size);
     // SAFETY: the range stays mapped, and the service reaches it only through this `Memory`.
     let media = unsafe { Memory::new(base, size) };
     Ok(if write_protect {
@@ -41,25 +41,4 @@ pub fn random() -> Option<u64> {
     let mut value = 0;
     // SAFETY: CPUID says that the instruction exists.
     (__cpuid(1).ecx & 1 << 30 != 0 && unsafe { _rdrand64_step(&mut value) } == 1).then_some(value)
-}
-
-#[cfg(feature = "sabotage")]
-pub mod sabotage {
-    use core::ops::Range;
-
-    /// The `fcntl` command that asks for a stray store.
-    pub const STRAY_STORE: usize = 0xbad;
-
-    pub(super) static MEDIA: spin::Once<Range<usize>> = spin::Once::new();
-
-    /// Overwrites one byte of the media behind the library's back, as a wild pointer would.
-    pub fn stray_store(offset: usize) {
-        let address = MEDIA
-            .wait()
-            .clone()
-            .nth(offset)
-            .expect("the offset is on the media");
-        // SAFETY: the byte is mapped, and the library holds no reference to the media's bytes.
-        unsafe { (address as *mut u8).write_volatile(b'!') };
-    }
 }

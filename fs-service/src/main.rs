@@ -1,7 +1,10 @@
 //! The file service: serves the `nova` library as a scheme. It holds no file system logic.
 //!
-//! Init starts it with the mount options as its argument, and three descriptors: the scheme's
-//! `socket`, the capability for the `nvdimm`, and memory for the `state` that outlasts it.
+//! Init starts it with three descriptors: the scheme's `socket`, the capability for the `nvdimm`,
+//! and memory for the `state` that outlasts it. Its first argument is the mount options. Then
+//! `after-crash` says that the last instance panicked or faulted, and `format` that the range is
+//! scratch memory, to be formatted without protection.
+//!
 //! A request's way is [`worker`], then [`calls`], then the library.
 
 #![no_std]
@@ -18,8 +21,13 @@ mod handles;
 mod hardware;
 #[expect(unsafe_code, reason = "the records lie in a raw mapping")]
 mod lasting;
+mod locks;
 mod platform;
 mod quota;
+mod receipts;
+#[cfg(feature = "sabotage")]
+#[expect(unsafe_code, reason = "a stray store is one")]
+mod sabotage;
 mod seats;
 mod service;
 mod worker;
@@ -33,6 +41,15 @@ use runtime::scheme::Socket;
 use runtime::{env, eprintln, system, thread};
 
 use crate::service::Service;
+
+/// Marks a point at which the `sabotage` build can be told to die.
+macro_rules! kill_point {
+    ($point:ident) => {
+        #[cfg(feature = "sabotage")]
+        $crate::sabotage::reach($crate::sabotage::Point::$point);
+    };
+}
+use kill_point;
 
 runtime::main!(main);
 

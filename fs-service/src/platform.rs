@@ -5,16 +5,34 @@ use alloc::sync::Arc;
 use core::ops::Range;
 use core::sync::atomic::AtomicU32;
 
-use nova::{Mapper, Platform, Timestamp};
+use nova::{Commit, Mapper, Platform, Timestamp};
 use runtime::capability::Capability;
 use runtime::scheme::{Run, Socket};
 use runtime::{futex, system, thread, time};
 
 use crate::background::Chores;
-use crate::hardware;
+use crate::lasting::Receipt;
+use crate::receipts::Receipts;
+use crate::{hardware, kill_point};
 
 pub struct Guest {
     pub chores: Arc<Chores>,
+    pub receipts: Receipts,
+}
+
+/// Tells the platform which lane this thread uses, and the slot of the request that it serves.
+/// Both go in the thread's own word, which is 0 in the threads that serve none.
+#[inline]
+pub fn serve_as(lane: usize, slot: u16) {
+    thread::set_local((usize::from(slot) + 1) << 32 | lane);
+}
+
+impl Guest {
+    #[inline]
+    fn receipt(&self) -> Option<&Receipt> {
+        let slot = (thread::local() >> 32).checked_sub(1)?;
+        Some(self.receipts.in_slot(slot as u16))
+    }
 }
 
 impl Platform for Guest {
@@ -30,9 +48,8 @@ impl Platform for Guest {
         hardware::random().unwrap_or_else(|| time::wall_clock().as_nanos() as u64)
     }
 
-    /// Each worker keeps its index in its thread's word.
     fn lane(&self) -> usize {
-        thread::local()
+        thread::local() as u32 as usize
     }
 
     fn wait(&self, word: &AtomicU32, expected: u32) {
@@ -55,6 +72,20 @@ impl Platform for Guest {
 
     fn reclaim_wanted(&self) {
         self.chores.request_reclaim();
+    }
+
+    fn before_commit(&self, commit: &Commit) {
+        if let Some(receipt) = self.receipt() {
+            receipt.before_commit(commit);
+        }
+        kill_point!(BeforeCommit);
+    }
+
+    fn after_commit(&self) {
+        kill_point!(AfterCommit);
+        if let Some(receipt) = self.receipt() {
+            receipt.after_commit();
+        }
     }
 }
 

@@ -37,6 +37,20 @@ impl Quota {
         Ok(())
     }
 
+    /// Counts one that the process has whatever the limit says.
+    pub fn add(&self, pid: u64) {
+        *self.shards[pid as usize % SHARDS]
+            .0
+            .lock()
+            .entry(pid)
+            .or_default() += 1;
+    }
+
+    pub fn is_used_up(&self, pid: u64) -> bool {
+        let shard = self.shards[pid as usize % SHARDS].0.lock();
+        shard.get(&pid).is_some_and(|&held| held >= self.limit)
+    }
+
     pub fn give_back(&self, pid: u64) {
         let mut shard = self.shards[pid as usize % SHARDS].0.lock();
         if let Entry::Occupied(held) = shard.entry(pid) {

@@ -43,6 +43,10 @@ impl<T> Seats<T> {
 }
 
 impl<T> AllSeats<'_, T> {
+    pub fn get(&self) -> &T {
+        self.0[0].as_ref().expect("the value has not been removed")
+    }
+
     /// Takes the value out. The seats must then never be released.
     pub fn remove(&mut self) -> T {
         let mut shares = self.0.iter_mut().filter_map(|seat| seat.take());
@@ -51,7 +55,7 @@ impl<T> AllSeats<'_, T> {
             .expect("the seats hold every share")
     }
 
-    pub fn with_mut<R>(mut self, work: impl FnOnce(&mut T) -> R) -> R {
+    pub fn with_mut<R>(&mut self, work: impl FnOnce(&mut T) -> R) -> R {
         let mut value = self.remove();
         let result = work(&mut value);
         let value = Arc::new(value);

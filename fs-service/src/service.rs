@@ -5,43 +5,61 @@ use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::sync::Arc;
 use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
 
-use nova::{Credentials, FileSystem, MountOptions};
+use nova::{Credentials, FileSystem, FormatOptions, MountOptions, Protection};
+use nova_protocol::MAX_WAITING;
 use runtime::capability::Capability;
 use runtime::env;
+use runtime::error::ENOLCK;
 use runtime::scheme::Socket;
 
 use crate::background::{self, Chores};
 use crate::calls::MappedFiles;
 use crate::failure::Result;
-use crate::handles::Handles;
+use crate::handles::{Handles, open_files};
+use crate::locks::Locks;
 use crate::platform::{Grants, Guest};
+use crate::quota::Quota;
+use crate::receipts::Receipts;
 use crate::seats::{AllSeats, Seats};
-use crate::{hardware, lasting};
+use crate::{hardware, kill_point, lasting};
 
 pub struct Service {
     pub socket: &'static Socket,
     /// The background threads have the first seats, and the workers the rest.
     pub fs: Seats<FileSystem>,
     pub handles: Handles,
+    pub receipts: Receipts,
     pub mapped: MappedFiles,
+    pub locks: Locks,
+    /// The requests that are parked until a lock is free or a scrub is done.
+    pub waiting: Quota,
     pub grants: Arc<Grants>,
     pub chores: Arc<Chores>,
     pub machine_checks: AtomicU64,
+    pub restarts: u64,
 }
 
 impl Service {
-    /// Mounts with what init passed. An error is one line for people.
+    /// Mounts with what init passed, and takes over from the last instance if there was one.
+    /// An error is one line for people.
     pub fn mount(socket: &'static Socket, workers: usize) -> Result<Self, String> {
         let take = |name| Capability::take(name).ok_or(format!("the service was given no {name}"));
         let (nvdimm, state) = (take("nvdimm")?, take("state")?);
-        let records = lasting::map(&state).map_err(|error| format!("no state memory: {error}"))?;
+        let lasting = lasting::map(&state).map_err(|error| format!("no state memory: {error}"))?;
+        let restarts = lasting.header.starts.fetch_add(1, Relaxed);
         let options = String::from_utf8_lossy(env::args().nth(1).unwrap_or_default());
         let mut options = options
             .parse::<MountOptions>()
             .map_err(|error| error.to_string())?;
 
-        let media = Arc::new(hardware::map_nvdimm(&nvdimm, options.write_protect)?);
+        let media = hardware::map_nvdimm(&nvdimm, options.write_protect)?;
+        #[cfg(feature = "sabotage")]
+        let media = crate::sabotage::Watched::new(media, lasting);
+        let receipts = Receipts::new(lasting);
+        receipts.settle(&media, was_told("after-crash"));
+
         let (grants, chores) = (
             Arc::new(Grants { socket, nvdimm }),
             Arc::<Chores>::default(),
@@ -49,13 +67,29 @@ impl Service {
         options.mapper = Some(grants.clone());
         let platform = Arc::new(Guest {
             chores: chores.clone(),
+            receipts,
         });
-        let fs = FileSystem::mount(media, platform, &options).map_err(|error| error.to_string())?;
+        let media = Arc::new(media);
+        if was_told("format") && restarts == 0 {
+            let mut layout = FormatOptions::default();
+            layout.protection = Protection::None;
+            nova::format(media.clone(), platform.clone(), &layout)
+                .map_err(|error| error.to_string())?;
+        }
+        // Files that have no name are held until their handles have found them again.
+        let (fs, _nameless) = FileSystem::restart(media, platform, &options, &open_files(lasting))
+            .map_err(|error| error.to_string())?;
+        let handles = Handles::new(lasting, &fs);
+        kill_point!(Mounted);
         Ok(Self {
             socket,
-            handles: Handles::new(records, fs.root()),
+            receipts,
+            mapped: MappedFiles::of(&handles),
+            locks: Locks::new(lasting),
+            waiting: Quota::new(MAX_WAITING, ENOLCK),
+            handles,
             fs: Seats::new(fs, background::THREADS + workers),
-            mapped: MappedFiles::default(),
+            restarts,
             grants,
             chores,
             machine_checks: AtomicU64::new(0),
@@ -63,8 +97,14 @@ impl Service {
     }
 
     /// Every process holds a directory open, so those are let go and found again afterwards.
-    pub fn rollback(&self, name: &[u8], force: bool, who: &Credentials) -> Result<()> {
-        self.fs.take_all().with_mut(|fs| {
+    pub fn rollback(
+        &self,
+        seats: &mut AllSeats<FileSystem>,
+        name: &[u8],
+        force: bool,
+        who: &Credentials,
+    ) -> Result<()> {
+        seats.with_mut(|fs| {
             self.handles.release_directories();
             let outcome = fs.rollback(name, force, who);
             self.handles.find_directories(fs);
@@ -80,4 +120,9 @@ impl Service {
         fs.unmount()?;
         unmapped
     }
+}
+
+/// Whether `word` is among the arguments that follow the mount options.
+fn was_told(word: &str) -> bool {
+    env::args().skip(2).any(|given| given == word.as_bytes())
 }

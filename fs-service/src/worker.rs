@@ -1,48 +1,113 @@
 //! The transport: takes requests from the scheme's socket to [`calls`](crate::calls), and sends
 //! back the answers. There is one worker for each CPU.
 
-use nova::Credentials;
+use nova::{Credentials, FileSystem};
+use runtime::error::{EAGAIN, EIO};
 use runtime::scheme::{AWAIT_CLOSE, Reply, Request};
-use runtime::{process, thread};
+use runtime::{log, process};
 
-use crate::background;
-use crate::calls::{Answer, Call, Deferred, explain};
+use crate::calls::{self, Answer, Call, Deferred, explain};
 use crate::failure::Result;
+use crate::lasting::Receipt;
+use crate::receipts::Verdict;
+use crate::seats::AllSeats;
 use crate::service::Service;
+use crate::{background, kill_point, platform};
 
 /// Serves until the socket fails, and returns why.
 pub fn serve(service: &'static Service, index: usize) -> runtime::Error {
-    thread::set_local(index);
-    service
-        .socket
-        .serve(|request| answer(service, background::THREADS + index, request))
+    service.socket.serve(|request| {
+        platform::serve_as(index, request.id() as u16);
+        let reply = answer(service, background::THREADS + index, request);
+        kill_point!(Reply);
+        reply
+    })
 }
 
+#[inline]
 fn answer(service: &Service, seat: usize, mut request: Request<'static>) -> Option<Reply> {
-    // The kernel's own notices close and unmap, which take no rights.
-    let caller = if request.is_notice() {
-        process::Credentials::ROOT
-    } else {
-        *request.credentials()
-    };
-    let who = Credentials::new(caller.uid, caller.gid, caller.groups());
-    let (operation, pid, handle) = (request.operation(), request.pid(), request.handle());
-    let outcome = service.fs.with(seat, |fs| {
-        Call {
-            service,
-            fs,
-            who: &who,
-            pid,
-            handle,
+    let (receipt, verdict) = service.receipts.begin(request.id(), request.attempt());
+    let repeat = match verdict {
+        Verdict::Run => false,
+        Verdict::Repeat => true,
+        Verdict::RunAlone => return answer_alone(service, receipt, request),
+        Verdict::Refuse => {
+            log!(
+                "a request of process {} crashed the service twice",
+                request.pid()
+            );
+            return Some(request.fail(EIO));
         }
-        .dispatch(operation, request.payload_mut())
-    });
+    };
+    let run = |fs: &_| call(service, fs, receipt, &mut request, repeat);
+    match service.fs.with(seat, run) {
+        Ok(Answer::Deferred(Deferred::Scrub)) => match service.waiting.take(request.pid()) {
+            Ok(()) => {
+                service.chores.request_scrub(request);
+                None
+            }
+            Err(_) => Some(request.fail(EAGAIN)),
+        },
+        Ok(Answer::Deferred(work)) => Some(carry_out(
+            service,
+            &mut service.fs.take_all(),
+            work,
+            request,
+        )),
+        outcome => reply(service, request, outcome),
+    }
+}
+
+#[cold]
+fn answer_alone(
+    service: &Service,
+    receipt: &Receipt,
+    mut request: Request<'static>,
+) -> Option<Reply> {
+    let mut seats = service.fs.take_all();
+    receipt.alone(
+        || match call(service, seats.get(), receipt, &mut request, false) {
+            Ok(Answer::Deferred(work)) => Some(carry_out(service, &mut seats, work, request)),
+            outcome => reply(service, request, outcome),
+        },
+    )
+}
+
+#[inline]
+fn call(
+    service: &Service,
+    fs: &FileSystem,
+    receipt: &Receipt,
+    request: &mut Request,
+    repeat: bool,
+) -> Result<Answer> {
+    let caller = *request.credentials();
+    let call = Call {
+        service,
+        fs,
+        who: &Credentials::new(caller.uid, caller.gid, caller.groups()),
+        pid: request.pid(),
+        handle: request.handle(),
+        receipt,
+    };
+    match repeat {
+        false => call.dispatch(request.operation(), request.payload_mut()),
+        true => call.repeat(request.operation(), request.payload_mut()),
+    }
+}
+
+#[inline]
+fn reply(service: &Service, request: Request<'static>, outcome: Result<Answer>) -> Option<Reply> {
     Some(match outcome {
         Ok(Answer::Value(value)) => request.reply(Ok(value as usize)),
         Ok(Answer::Filled { value, bytes }) => request.reply_with_payload(value, bytes),
         Ok(Answer::Handle(number)) => request.reply_with_handle(number, AWAIT_CLOSE),
         Ok(Answer::Object(ino, ceiling)) => request.reply_with_object(ino, ceiling),
-        Ok(Answer::Deferred(work)) => return carry_out(service, work, request, &who),
+        Ok(Answer::Wait(claim)) => {
+            service.locks.wait(service, claim, request);
+            return None;
+        }
+        Ok(Answer::Deferred(_)) => unreachable!("the callers see to that, since it takes seats"),
         Err(failure) => request.fail(failure.errno()),
     })
 }
@@ -51,23 +116,26 @@ fn answer(service: &Service, seat: usize, mut request: Request<'static>) -> Opti
 #[cold]
 fn carry_out(
     service: &Service,
+    seats: &mut AllSeats<FileSystem>,
     work: Deferred,
-    request: Request<'static>,
-    who: &Credentials,
-) -> Option<Reply> {
+    mut request: Request,
+) -> Reply {
     match work {
         Deferred::Scrub => {
-            service.chores.request_scrub(request);
-            None
+            let outcome = calls::scrub(seats.get(), request.payload_mut());
+            explained(request, 0, outcome)
         }
-        Deferred::Rollback { name, force } => Some(explained(
-            request,
-            name.len(),
-            service.rollback(&name, force, who),
-        )),
+        Deferred::Rollback { name, force } => {
+            let caller = *request.credentials();
+            let who = Credentials::new(caller.uid, caller.gid, caller.groups());
+            explained(
+                request,
+                name.len(),
+                service.rollback(seats, &name, force, &who),
+            )
+        }
         Deferred::Unmount => {
-            let mut seats = service.fs.take_all();
-            let outcome = service.unmount(&mut seats);
+            let outcome = service.unmount(seats);
             _ = service.socket.send(explained(request, 0, outcome));
             process::exit(outcome.is_err().into())
         }

@@ -29,7 +29,7 @@ pub(crate) struct Transaction<'a> {
     pub now: Timestamp,
     /// Other words and bytes that must change with the logs' tails are listed here.
     pub journal: WriteGuard<'a, Journal>,
-    /// Cleared for a change that only prepares the way for the caller's own.
+    /// Cleared for a change that is safe to repeat, and is not what the caller came for.
     pub witnessed: bool,
     lane: usize,
     priority: Priority,

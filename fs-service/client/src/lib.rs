@@ -26,6 +26,7 @@ mod directory;
 mod error;
 mod file;
 mod health;
+mod lock;
 #[expect(unsafe_code, reason = "a mapping is raw memory")]
 mod map;
 mod metadata;
@@ -41,6 +42,7 @@ pub use directory::{DirEntry, ReadDir, read_dir};
 pub use error::{Error, Result};
 pub use file::{File, SeekFrom, copy, read, write};
 pub use health::{ScrubReport, counters, locate, scrub, unmount, usage};
+pub use lock::HeldLock;
 pub use map::Mapping;
 pub use metadata::{
     Access, FileType, Metadata, access, change, chown, exists, metadata, set_permissions,
@@ -51,8 +53,8 @@ pub use names::{
     remove_file, rename, rename_no_replace, symlink,
 };
 pub use nova_protocol::{
-    Allocation, Changes, Counters, Damage, MOUNT_POINT, STATE_SIZE, ScrubTotals, Time, Usage,
-    XattrMode,
+    Allocation, Changes, Counters, Damage, LockKind, MOUNT_POINT, STATE_SIZE, ScrubTotals, Time,
+    Usage, XattrMode,
 };
 pub use open::OpenOptions;
 pub use path::{AsPath, Path, no_follow};

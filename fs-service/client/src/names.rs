@@ -59,7 +59,7 @@ pub fn read_link(path: impl AsPath) -> Result<Vec<u8>> {
 pub fn hard_link(original: impl AsPath, link: impl AsPath) -> Result<()> {
     let link = link.as_path();
     let request = Request::new(Operation::Link, original.as_path().no_follow())?;
-    request.input(link.bytes()?).run_with(&link.start()?)
+    request.input(link.bytes()?).with(Some(link.start()?)).run()
 }
 
 /// Moves a name, replacing any file at the new one.

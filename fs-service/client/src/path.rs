@@ -39,11 +39,7 @@ impl AsPath for Path<'_> {
 
 impl AsPath for &File {
     fn as_path(&self) -> Path<'_> {
-        Path {
-            start: Some(self),
-            bytes: b".",
-            subject: Subject::Handle,
-        }
+        Path::of(self)
     }
 }
 
@@ -63,6 +59,14 @@ pub fn no_follow(path: &(impl AsPath + ?Sized)) -> Path<'_> {
 }
 
 impl<'a> Path<'a> {
+    pub(crate) fn of(file: &'a File) -> Self {
+        Self {
+            start: Some(file),
+            bytes: b".",
+            subject: Subject::Handle,
+        }
+    }
+
     /// The same path, naming a symlink itself if it ends at one.
     pub fn no_follow(self) -> Self {
         match self.subject {

@@ -15,6 +15,7 @@ pub(crate) type Payload = SmallVec<[u8; 256]>;
 
 pub(crate) struct Request<'a> {
     start: Start<'a>,
+    second: Option<Start<'a>>,
     header: Header,
     arguments: [u64; 2],
     payload: Payload,
@@ -45,6 +46,7 @@ impl<'a> Request<'a> {
         };
         Self {
             start,
+            second: None,
             header,
             arguments: [0; 2],
             payload: Payload::from_slice(path),
@@ -58,6 +60,12 @@ impl<'a> Request<'a> {
 
     pub fn arguments(mut self, a: u64, b: u64) -> Self {
         self.arguments = [a, b];
+        self
+    }
+
+    /// Names a second handle, in place of the second argument.
+    pub fn with(mut self, second: Option<Start<'a>>) -> Self {
+        self.second = second;
         self
     }
 
@@ -76,39 +84,26 @@ impl<'a> Request<'a> {
     pub fn send(&mut self, room: usize) -> Result<(usize, &[u8])> {
         let input = self.payload.len();
         self.payload.resize(input + room, 0);
-        let words = self.words();
-        let value = self.start.call(
-            &mut self.payload,
-            CallFlags::READ | CallFlags::WRITE,
-            &words,
-        )?;
+        let value = self.call(CallFlags::READ | CallFlags::WRITE)?;
         Ok((value, &self.payload[input..]))
     }
 
-    fn words(&self) -> [u64; 3] {
-        [self.header.to_word(), self.arguments[0], self.arguments[1]]
+    fn call(&mut self, flags: CallFlags) -> Result<usize> {
+        let words = [self.header.to_word(), self.arguments[0], self.arguments[1]];
+        let payload = &mut self.payload;
+        Ok(match &self.second {
+            None => self.start.call(payload, flags, &words)?,
+            Some(second) => self.start.call_with(second, payload, flags, &words[..2])?,
+        })
     }
 
     /// Runs a request that has no output but its value.
-    pub fn value(self) -> Result<u64> {
-        Ok(self
-            .start
-            .send(&self.payload, CallFlags::empty(), &self.words())? as u64)
+    pub fn value(mut self) -> Result<u64> {
+        Ok(self.call(CallFlags::WRITE)? as u64)
     }
 
     pub fn run(self) -> Result<()> {
         self.value().map(drop)
-    }
-
-    /// Runs a request that needs a second handle.
-    pub fn run_with(self, second: &Start) -> Result<()> {
-        self.start.send_with(
-            second,
-            &self.payload,
-            CallFlags::empty(),
-            &self.words()[..2],
-        )?;
-        Ok(())
     }
 
     /// Runs a request whose failures the service puts into words.

@@ -22,6 +22,10 @@ pub const MAX_NAME: usize = 255;
 pub const MAX_HANDLES: u32 = 65_536;
 /// The most mappings that may exist of the handles that one process has opened.
 pub const MAX_MAPPINGS: u32 = 65_536;
+/// The most locks that the handles which one process has opened may own.
+pub const MAX_LOCKS: u32 = 16_384;
+/// The most requests of one process that may wait for a lock or a scrub.
+pub const MAX_WAITING: u32 = 256;
 /// The longest payload of a call. Reads and writes have no limit.
 pub const MAX_PAYLOAD: usize = 1 << 20;
 /// The room that a caller leaves in a body for the reason why its request failed.
@@ -30,7 +34,7 @@ pub const MAX_REASON: usize = 256;
 /// The handle of the root directory, which exists before the service does.
 pub const ROOT_HANDLE: u64 = 0;
 /// The size of the memory in which the service keeps what must outlast it.
-pub const STATE_SIZE: u64 = 64 << 20;
+pub const STATE_SIZE: u64 = 128 << 20;
 
 /// An `lseek` whence: the first byte at or after the offset that is not in a hole.
 pub const SEEK_DATA: usize = 3;
@@ -132,6 +136,24 @@ pub enum Operation {
     Locate = 19,
     /// Unmounts cleanly and ends the service. For user 0.
     Unmount = 20,
+    /// Takes, changes or drops the [`Lock`] in the body, waiting for it if the variant is 1. Its
+    /// owner is a second handle if there is one, and otherwise the file's.
+    Lock = 21,
+    /// The body is a [`Lock`], with an owner as for `Lock`, then room for another. Returns 0 if it
+    /// could be taken, or else 1 and a lock that stands in its way.
+    TestLock = 22,
+}
+
+/// What a [`Lock`] keeps others from. The numbers are Linux's `l_type`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+#[repr(u32)]
+pub enum LockKind {
+    /// From exclusive locks.
+    Shared = 0,
+    /// From all locks.
+    Exclusive = 1,
+    /// From nothing.
+    Unlocked = 2,
 }
 
 /// What [`Operation::Allocate`] does to a range. The numbers are Linux's `fallocate` modes.

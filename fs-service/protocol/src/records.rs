@@ -140,6 +140,30 @@ pub struct Counters {
     pub bad_blocks: u64,
     /// Handles open now, over all clients.
     pub handles: u64,
+    /// Mappings that exist now, over all clients.
+    pub mappings: u64,
+    /// Locks held now, over all clients.
+    pub locks: u64,
+    /// Requests that wait for a lock or a scrub now.
+    pub waiting: u64,
+    /// How often the service has been started again since the boot. Each start is a new mount.
+    pub restarts: u64,
+}
+
+/// An advisory lock on some bytes of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Lock {
+    /// The first byte.
+    pub start: u64,
+    /// The byte after the last. `u64::MAX` covers whatever the file may grow to.
+    pub end: u64,
+    /// In an answer, the process that took it.
+    pub pid: u64,
+    /// A [`LockKind`](crate::LockKind).
+    pub kind: u32,
+    /// 1 for a lock of `flock`, 0 for one of `fcntl`. The two families never conflict.
+    pub flock: u32,
 }
 
 /// One snapshot in a listing.

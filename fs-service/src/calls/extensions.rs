@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use nova::limits::PAGE_SIZE;
 use nova::{Access, FileKind, Follow, NewFile, Node};
-use nova_protocol::{Header, Operation, Subject};
+use nova_protocol::{Header, Lock, Operation, Subject};
 use runtime::error::{EBADF, EINVAL, ENXIO, EOPNOTSUPP, EPERM};
 use runtime::flag::O_WRONLY;
 
@@ -54,6 +54,11 @@ impl Call<'_> {
                 let names = fs.list_xattrs(&subject()?, who)?.into_iter();
                 let list: Vec<u8> = names.flat_map(|name| name.into_iter().chain([0])).collect();
                 whole_length(&list, body)
+            }
+            Operation::Lock => self.lock(other, take(body)?, header.variant == 1)?,
+            Operation::TestLock => {
+                let (wanted, room) = split(body, size_of::<Lock>() as u64)?;
+                self.test_lock(other, take(wanted)?, room)?.into()
             }
             Operation::Locate => {
                 require(who.uid == 0, EPERM)?;

@@ -13,6 +13,7 @@ use runtime::flag::{
 use super::convert::copy_what_fits;
 use super::{Answer, Call};
 use crate::failure::{Failure, Result, require};
+use crate::receipts::Effect;
 
 const OPEN_FLAGS: [(usize, OpenFlags); 8] = [
     (O_RDONLY, OpenFlags::READ),
@@ -27,6 +28,8 @@ const OPEN_FLAGS: [(usize, OpenFlags); 8] = [
 
 impl Call<'_> {
     pub(super) fn open(self, path: &[u8], flags: usize) -> Result<Answer> {
+        #[cfg(feature = "sabotage")]
+        crate::sabotage::obey(path)?;
         // An `O_STAT` handle skips the permission checks, so it must not read or write.
         let flags = if flags & O_STAT != 0 {
             flags & !O_ACCMODE
@@ -37,8 +40,17 @@ impl Call<'_> {
         let open = || self.find_or_create(path, flags);
         self.service
             .handles
-            .insert(self.pid, kept, open)
+            .insert(self.receipt, self.pid, kept, open)
             .map(Answer::Handle)
+    }
+
+    pub(super) fn close(self) -> Result<()> {
+        let handle = self.handle()?;
+        if handle.record.has_locked.load(Relaxed) != 0 {
+            self.service.locks.release(self.service, handle.number);
+        }
+        self.service.handles.remove(self.receipt, handle);
+        Ok(())
     }
 
     fn find_or_create(self, path: &[u8], flags: usize) -> Result<Node> {
@@ -79,7 +91,11 @@ impl Call<'_> {
                 made => return Ok(made?),
             }
         }
-        Ok(fs.open(&at, path, wanted, mode, who)?)
+        let node = fs.open(&at, path, wanted, mode, who)?;
+        // There is no pipe, socket or device here behind such a name.
+        let is_stored = matches!(node.kind(), FileKind::File | FileKind::Directory);
+        require(is_stored || has(O_STAT), ENXIO)?;
+        Ok(node)
     }
 
     /// Without an offset, reads at the handle's own and moves it.
@@ -96,31 +112,49 @@ impl Call<'_> {
             }
             Ok(self.fs.read(&node, offset, into)? as u64)
         };
-        match offset {
-            Some(offset) => read(offset),
-            None => handle
-                .advance(|offset| Ok(offset + read(offset)?))
-                .map(|(from, to)| to - from),
-        }
+        let Some(offset) = offset else {
+            let (_turn, from) = handle.take_turn();
+            let count = read(from)?;
+            self.receipt
+                .carry_out(count, Effect::Offset, handle, from + count);
+            return Ok(count);
+        };
+        read(offset)
     }
 
     /// Without an offset, writes at the handle's own and moves it.
     #[inline]
     pub(super) fn write(self, offset: Option<u64>, bytes: &[u8]) -> Result<u64> {
-        let handle = self.handle()?;
-        let node = handle.node_with(O_WRONLY, EBADF)?;
+        let (
+            Self {
+                fs, who, receipt, ..
+            },
+            handle,
+        ) = (self, self.handle()?);
+        let (node, count) = (handle.node_with(O_WRONLY, EBADF)?, bytes.len() as u64);
+        let appends = handle.has(O_APPEND) && count != 0;
         let write_to_end = |offset: u64| -> Result<u64> {
-            if handle.has(O_APPEND) && !bytes.is_empty() {
-                return Ok(self.fs.append(&node, bytes, self.who)?);
+            if appends {
+                return Ok(fs.append(&node, bytes, who)?);
             }
-            self.fs.write(&node, offset, bytes, self.who)?;
-            Ok(offset + bytes.len() as u64)
+            fs.write(&node, offset, bytes, who)?;
+            Ok(offset + count)
         };
-        match offset {
-            Some(offset) => _ = write_to_end(offset)?,
-            None => _ = handle.advance(write_to_end)?,
+        if let Some(offset) = offset {
+            receipt.plan(count, Effect::None, handle.number, 0);
+            write_to_end(offset)?;
+        } else {
+            let (_turn, from) = handle.take_turn();
+            let effect = if appends {
+                Effect::OffsetToEnd
+            } else {
+                Effect::Offset
+            };
+            receipt.plan(count, effect, handle.number, from + count);
+            let end = write_to_end(from)?;
+            receipt.carry_out(count, effect, handle, end);
         }
-        Ok(bytes.len() as u64)
+        Ok(count)
     }
 
     pub(super) fn seek(self, offset: i64, whence: usize) -> Result<u64> {
@@ -133,15 +167,17 @@ impl Call<'_> {
             sum.ok_or(Failure::Refused(EINVAL))
         };
         let inside = || u64::try_from(offset).map_err(|_| Failure::Refused(ENXIO));
-        let moved = handle.advance(|current| match whence {
+        let (_turn, current) = handle.take_turn();
+        let to = match whence {
             SEEK_SET => from(0),
             SEEK_CUR => from(current),
             SEEK_END => from(self.fs.stat(&node)?.size),
             SEEK_DATA => Ok(self.fs.seek_data(&node, inside()?)?),
             SEEK_HOLE => Ok(self.fs.seek_hole(&node, inside()?)?),
             _ => Err(Failure::Refused(EINVAL)),
-        });
-        Ok(moved?.1)
+        }?;
+        self.receipt.carry_out(to, Effect::Offset, handle, to);
+        Ok(to)
     }
 
     /// Only a directory has one path.
@@ -155,15 +191,10 @@ impl Call<'_> {
     pub(super) fn fcntl(self, command: usize, argument: usize) -> Result<u64> {
         let flags = &self.handle()?.record.flags;
         match command {
-            F_GETFL => Ok(flags.load(Relaxed).into()),
+            F_GETFL => Ok(flags.load(Relaxed)),
             F_SETFL => {
                 let kept = flags.load(Relaxed) as usize & !O_FCNTL_MASK;
-                flags.store((kept | argument & O_FCNTL_MASK) as u32, Relaxed);
-                Ok(0)
-            }
-            #[cfg(feature = "sabotage")]
-            crate::hardware::sabotage::STRAY_STORE => {
-                crate::hardware::sabotage::stray_store(argument);
+                flags.store((kept | argument & O_FCNTL_MASK) as u64, Relaxed);
                 Ok(0)
             }
             _ => Err(Failure::Refused(EINVAL)),

@@ -18,8 +18,11 @@ use runtime::sync::Mutex;
 
 use super::{Answer, Call};
 use crate::failure::{Result, require};
+use crate::handles::{Handle, Handles};
+use crate::kill_point;
 use crate::platform::Grants;
 use crate::quota::Quota;
+use crate::receipts::Effect;
 
 const HUGE_PAGES: u64 = HUGE_PAGE_SIZE as u64 / PAGE_SIZE;
 const ALL_PAGES: Range<u64> = 0..MAX_FILE_SIZE / PAGE_SIZE;
@@ -31,16 +34,26 @@ pub struct MappedFiles {
     by_process: Quota,
 }
 
-impl Default for MappedFiles {
-    fn default() -> Self {
-        Self {
+impl MappedFiles {
+    pub fn of(handles: &Handles) -> Self {
+        let mapped = Self {
             by_ino: Default::default(),
             by_process: Quota::new(MAX_MAPPINGS, ENOMEM),
+        };
+        for Handle { record, .. } in handles.all() {
+            let ino = record.ino.load(Relaxed);
+            for _ in 0..record.mappings.load(Relaxed) {
+                mapped.by_process.add(record.owner.load(Relaxed));
+                *mapped.shard(ino).lock().entry(ino).or_default() += 1;
+            }
         }
+        mapped
     }
-}
 
-impl MappedFiles {
+    pub fn count(&self) -> u64 {
+        self.by_process.total()
+    }
+
     fn shard(&self, ino: u64) -> &Mutex<HashMap<u64, u64>> {
         &self.by_ino[ino as usize % SHARDS]
     }
@@ -63,6 +76,16 @@ impl MappedFiles {
     }
 }
 
+/// The most rights that a mapping may ever have over the file's own frames.
+pub(super) fn ceiling(handle: Handle, flags: MapFlags) -> Rights {
+    let mut ceiling = Rights::READ | Rights::EXECUTE;
+    ceiling.set(
+        Rights::WRITE,
+        flags.contains(MapFlags::MAP_SHARED) && handle.has(O_WRONLY),
+    );
+    ceiling
+}
+
 impl Call<'_> {
     pub(super) fn map(self, offset: u64, length: u64, flags: MapFlags) -> Result<Answer> {
         let handle = self.handle()?;
@@ -74,34 +97,36 @@ impl Call<'_> {
                 .is_some_and(|end| end <= MAX_FILE_SIZE),
             EOVERFLOW,
         )?;
-        let shared = flags.contains(MapFlags::MAP_SHARED);
-        let mut ceiling = Rights::READ | Rights::EXECUTE;
-        ceiling.set(Rights::WRITE, shared && handle.has(O_WRONLY));
+        let (shared, ceiling) = (flags.contains(MapFlags::MAP_SHARED), ceiling(handle, flags));
         require(!shared || ceiling.contains(flags.into()), EACCES)?;
 
         let (mapped, record) = (&self.service.mapped, handle.record);
         mapped.by_process.take(record.owner.load(Relaxed))?;
         let mut counts = mapped.shard(node.ino()).lock();
         *counts.entry(node.ino()).or_default() += 1;
-        if record.mappings.fetch_add(1, Relaxed) == 0 {
+        let earlier = record.mappings.load(Relaxed);
+        if earlier == 0 {
             record.lowest_mapped.store(u64::MAX, Relaxed);
         }
         record.lowest_mapped.fetch_min(offset / PAGE_SIZE, Relaxed);
+        self.receipt
+            .carry_out(node.ino(), Effect::Mappings, handle, earlier + 1);
         Ok(Answer::Object(node.ino(), ceiling))
     }
 
     pub(super) fn unmap(self, offset: u64, length: u64, writable: bool) -> Result<()> {
         let (handle, mapped) = (self.handle()?, &self.service.mapped);
-        let node = handle.node()?;
+        let ino = handle.record.ino.load(Relaxed);
         mapped
             .by_process
             .give_back(handle.record.owner.load(Relaxed));
         // Held throughout, so that no new mapping starts while the library ends the last.
-        let mut counts = mapped.shard(node.ino()).lock();
-        handle.record.mappings.fetch_sub(1, Relaxed);
-        match counts.remove(&node.ino()) {
-            Some(count @ 2..) => _ = counts.insert(node.ino(), count - 1),
-            _ => return Ok(self.fs.unmapped(&node)?),
+        let mut counts = mapped.shard(ino).lock();
+        let left = handle.record.mappings.load(Relaxed).saturating_sub(1);
+        self.receipt.carry_out(0, Effect::Mappings, handle, left);
+        match counts.remove(&ino) {
+            Some(count @ 2..) => _ = counts.insert(ino, count - 1),
+            _ => return Ok(self.fs.unmapped(&handle.node()?)?),
         }
         drop(counts);
         if writable {
@@ -122,6 +147,9 @@ impl Call<'_> {
         let node = handle.node_with(if write { O_RDWR } else { O_RDONLY }, EACCES)?;
         let mapping =
             handle.record.lowest_mapped.load(Relaxed).min(page)..page.saturating_add(pages.max(1));
+        if write {
+            kill_point!(WriteFault);
+        }
         let supplied = self.supply(&node, page, &mapping, write);
         if !flags.contains(FaultFlags::PREFAULT) {
             let (pid, ino) = (self.pid, node.ino());

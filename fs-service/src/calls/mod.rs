@@ -4,7 +4,9 @@
 mod convert;
 mod extensions;
 mod io;
+mod locks;
 mod mappings;
+mod repeat;
 mod standard;
 mod volume;
 
@@ -21,6 +23,8 @@ pub use volume::{explain, scrub};
 
 use crate::failure::{Failure, Result, require};
 use crate::handles::Handle;
+use crate::lasting::Receipt;
+use crate::locks::Claim;
 use crate::service::Service;
 
 /// Who asks, and through which handle.
@@ -31,6 +35,7 @@ pub struct Call<'a> {
     pub who: &'a Credentials<'a>,
     pub pid: u64,
     pub handle: u64,
+    pub receipt: &'a Receipt,
 }
 
 pub enum Answer {
@@ -43,6 +48,8 @@ pub enum Answer {
     Handle(u64),
     /// The file to map, and the most rights that the mapping may ever have.
     Object(u64, Rights),
+    /// The request is to be parked until it can have this lock.
+    Wait(Claim),
     Deferred(Deferred),
 }
 
@@ -72,7 +79,7 @@ impl<'a> Call<'a> {
             Operation::Read { offset, .. } => self.read(offset, payload)?.into(),
             Operation::Write { offset, .. } => self.write(offset, payload)?.into(),
             Operation::Open { flags } => privately(payload, |path| self.open(path, flags))?,
-            Operation::Close => self.service.handles.remove(self.handle)?.into(),
+            Operation::Close => self.close()?.into(),
             Operation::Seek { offset, whence } => self.seek(offset, whence)?.into(),
             Operation::Size => self.fs.stat(&self.node()?)?.size.into(),
             Operation::Sync => self.fs.sync(&self.node()?)?.into(),
@@ -96,7 +103,10 @@ impl<'a> Call<'a> {
                 writable,
                 ..
             } => self.unmap(offset, len, writable)?.into(),
-            // That includes `Cancel`, which takes no answer: every request ends by itself.
+            Operation::Cancel { tag } => {
+                self.service.locks.cancel(self.service, tag);
+                Answer::Value(0)
+            }
             _ => return Err(Failure::Refused(EOPNOTSUPP)),
         })
     }

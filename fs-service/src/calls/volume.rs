@@ -10,6 +10,7 @@ use runtime::error::{EINVAL, EOPNOTSUPP, EPERM};
 use super::convert::{self, copy_what_fits, put, split};
 use super::{Answer, Call, Deferred};
 use crate::failure::{Failure, Result, require};
+use crate::kill_point;
 
 impl Call<'_> {
     pub(super) fn about_the_volume(
@@ -25,6 +26,7 @@ impl Call<'_> {
             Operation::ListSnapshots => self.list_snapshots(a, body)?.into(),
             Operation::CreateSnapshot => {
                 let (name, room) = split(body, a)?;
+                kill_point!(Snapshot);
                 explain(fs.create_snapshot(name, who).map_err(Failure::from), room)?.into()
             }
             Operation::DeleteSnapshot => {
@@ -64,6 +66,10 @@ impl Call<'_> {
             data_lost: counters.data_lost,
             bad_blocks: counters.bad_blocks,
             handles: self.service.handles.count(),
+            mappings: self.service.mapped.count(),
+            locks: self.service.locks.count(),
+            waiting: self.service.waiting.total(),
+            restarts: self.service.restarts,
         }
     }
 

@@ -183,6 +183,20 @@ impl Fd {
         unsafe { call(fds.as_ptr() as usize | fds.len(), payload, flags, words) }
     }
 
+    /// As [`call`](Self::call), naming a second handle of the same scheme in place of the last word.
+    #[inline]
+    pub fn call_with(
+        &self,
+        other: &Fd,
+        payload: &mut [u8],
+        flags: CallFlags,
+        words: &[u64],
+    ) -> Result<usize> {
+        let (fds, flags) = ([self.0, other.0], flags | CallFlags::MULTIPLE_FDS2);
+        // SAFETY: the payload may be written.
+        unsafe { call(fds.as_ptr() as usize | fds.len(), payload, flags, words) }
+    }
+
     /// Sends copies of `fds` to the scheme, with one word.
     pub fn send_fds(&self, fds: &[&Fd], word: u64) -> Result<usize> {
         let numbers: Vec<u8> = fds.iter().flat_map(|fd| fd.0.to_ne_bytes()).collect();

@@ -125,6 +125,7 @@ impl Volume {
         if exposed_run(&state.file).is_none() {
             let plan = Plan::keeping_size(&state.file);
             self.rewrite(node, &mut state, plan, |rewrite| {
+                rewrite.transaction.witnessed = false;
                 rewrite.expose(page, &window)
             })?;
             self.note_exposed(node);

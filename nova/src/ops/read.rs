@@ -129,6 +129,7 @@ impl FileSystem {
     fn stamp_access(&self, node: &Node) -> Result<()> {
         let mut state = self.volume.write(node)?;
         let mut transaction = self.volume.begin(Priority::Normal);
+        transaction.witnessed = false;
         transaction.commit_to(
             node,
             &mut state,
