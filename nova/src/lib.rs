@@ -56,6 +56,7 @@ mod ops;
 mod restart;
 mod scrub;
 
+pub mod check;
 #[cfg(feature = "std")]
 pub mod sim;
 

@@ -18,7 +18,7 @@ use crate::limits::{MAX_IMAGE_SIZE, MAX_LANES, MIN_IMAGE_SIZE, PAGE_SIZE};
 use crate::{Error, ImageInfo, Protection, Result};
 
 /// The logs that belong to no file. Each has the words of an inode, in the system block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum SystemLog {
     /// Inode tables and bad blocks.
     Layout,

@@ -167,7 +167,7 @@ impl Volume {
 }
 
 /// A page of free inodes, for the place `page`.
-fn free_inodes(page: Pair) -> [u8; PAGE] {
+pub(crate) fn free_inodes(page: Pair) -> [u8; PAGE] {
     let mut bytes = [0; PAGE];
     for at in (STATE as usize..PAGE).step_by(INODE_SIZE) {
         bytes[at..at + 8].copy_from_slice(&word::encode(FREE, page.primary + at as u64));

@@ -29,12 +29,7 @@ pub(crate) struct Appender<'a> {
 impl<'a> Appender<'a> {
     /// Starts a chain that nothing links to.
     #[inline]
-    pub(super) fn detached(
-        store: &'a Store,
-        space: &'a Space,
-        lane: usize,
-        priority: Priority,
-    ) -> Self {
+    pub fn detached(store: &'a Store, space: &'a Space, lane: usize, priority: Priority) -> Self {
         Self {
             store,
             space,
@@ -66,6 +61,11 @@ impl<'a> Appender<'a> {
     /// The tail that commits what has been pushed.
     pub fn tail(&self) -> u64 {
         self.page.map_or(0, |page| tail_value(page, self.used))
+    }
+
+    /// Gives up the pages of a detached chain, so that they outlast it. Returns the first.
+    pub fn keep_pages(&mut self) -> Option<Pair> {
+        self.new_pages.drain(..).next()
     }
 
     pub fn grew(&self) -> bool {
