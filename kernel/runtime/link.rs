@@ -1,6 +1,6 @@
-//! The build script of every guest program: name it as `package.build`.
+// The build script of every guest program: name it as `package.build`.
 
-fn main() {
+pub fn main() {
     for argument in ["-nostdlib", "-nostartfiles", "-static", "-no-pie"] {
         println!("cargo::rustc-link-arg-bins={argument}");
     }

@@ -10,7 +10,7 @@ pub const SYS_EXIT: usize = 0x1000;
 pub const SYS_SPAWN: usize = 0x1001;
 /// `(process fd, &mut RawStatus, deadline)`
 pub const SYS_WAIT: usize = 0x1002;
-/// `(process fd)`
+/// `(process fd or NO_FD)`
 pub const SYS_KILL: usize = 0x1003;
 /// `(system fd, pid) -> process fd`
 pub const SYS_PROCESS_OPEN: usize = 0x1004;
@@ -20,7 +20,8 @@ pub const SYS_PROCESS_INFO: usize = 0x1005;
 pub const SYS_PROCESS_NEXT: usize = 0x1006;
 /// `(&mut Credentials)`
 pub const SYS_GET_CREDENTIALS: usize = 0x1007;
-/// `(&Credentials)`: for uid 0 only.
+/// `(&Credentials, keep)`: for uid 0 only, or for a process that has kept the right by passing a
+/// `keep` other than 0 the last time.
 pub const SYS_SET_CREDENTIALS: usize = 0x1008;
 
 /// `(entry, stack, argument, GS base) -> thread id`
@@ -75,23 +76,20 @@ pub const SYS_WRITE_PROTECT: usize = 0x101e;
 /// `(socket fd, object, first page, pages)`: takes frames back from every mapper.
 pub const SYS_REVOKE: usize = 0x101f;
 
-/// `(entry, stack, argument) -> process fd`: copies the caller's process, its private pages on
-/// write. The copy's one thread starts at `entry`, with the caller's FS and GS.
+/// `(entry, stack, argument, GS base) -> process fd`: copies the caller's process, its private
+/// pages on write. The copy's one thread starts as after [`SYS_THREAD_SPAWN`].
 pub const SYS_FORK: usize = 0x1020;
-/// `(&Spawn)`: ends the other threads, and replaces the caller's program and descriptors. The
-/// process keeps its id. It returns only if it fails, and then nothing has changed.
-pub const SYS_EXEC: usize = 0x1021;
 /// `(lowest, highest, call entry, upcall entry)`: from now on, only a system call that returns to
 /// `lowest..=highest` is the kernel's. Any other jumps to the call entry, with the registers as
 /// `syscall` left them. Faults and interruptions go to the upcall entry: see `Upcall`.
-pub const SYS_REFLECT: usize = 0x1022;
+pub const SYS_REFLECT: usize = 0x1021;
 /// `(thread id)`: interrupts a thread of the caller's process, once. Its present or next wait fails
 /// with `EINTR`, or its request gets a `Cancel`; or, in reflected code, it takes an upcall.
-pub const SYS_THREAD_INTERRUPT: usize = 0x1023;
+pub const SYS_THREAD_INTERRUPT: usize = 0x1022;
 /// `() -> thread id`. The first thread of a program or of a fork has its process's id.
-pub const SYS_THREAD_ID: usize = 0x1024;
+pub const SYS_THREAD_ID: usize = 0x1023;
 /// `(&mut Limits)`: lowers each of the caller's limits to the one given, and stores what they are.
-pub const SYS_LIMIT: usize = 0x1025;
+pub const SYS_LIMIT: usize = 0x1024;
 
 /// Selects FS in [`SYS_SET_BASE`].
 pub const FS_BASE: usize = 0;

@@ -3,7 +3,7 @@
 use abi::number::*;
 pub use abi::process::{Credentials, ExitStatus, Limits, Name, ProcessInfo};
 use abi::process::{RawStatus, Spawn, StartRecord};
-use abi::{Error, NO_FD, Result};
+use abi::{NO_FD, Result};
 use alloc::vec::Vec;
 
 use crate::capability::Capability;
@@ -98,12 +98,6 @@ impl<'a> Command<'a> {
     /// Starts the process and waits for it.
     pub fn status(&self) -> Result<ExitStatus> {
         self.spawn()?.wait()
-    }
-
-    /// Runs it in place of this program, in this process. Returns only if that fails.
-    pub fn exec(&self) -> Error {
-        let spawn = self.describe();
-        command(SYS_EXEC, [&raw const spawn as usize]).expect_err("the old program is gone")
     }
 
     fn describe(&self) -> Spawn {

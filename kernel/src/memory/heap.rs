@@ -1,0 +1,67 @@
+//! The kernel's heap: one range of addresses, which grows at its end.
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+use talc::TalcLock;
+use talc::base::{Talc, binning::Binning};
+use talc::lock_api::{GuardSend, RawMutex};
+use talc::source::Source;
+
+use super::{HEAP, map_kernel};
+use crate::sync::SpinLock;
+
+const GROWTH: usize = 256 << 10;
+
+#[global_allocator]
+static ALLOCATOR: TalcLock<Lock, Growth> = TalcLock::new(Growth { end: HEAP.start });
+
+/// The bytes that are allocated.
+pub fn used() -> usize {
+    ALLOCATOR.lock().counters().allocated_bytes
+}
+
+#[derive(Debug)]
+struct Growth {
+    end: usize,
+}
+
+// SAFETY: mapping pages takes frames, never the heap.
+unsafe impl Source for Growth {
+    fn acquire<B: Binning>(talc: &mut Talc<Self, B>, layout: Layout) -> Result<(), ()> {
+        let start = talc.source.end;
+        let end = start + (layout.size() + layout.align()).next_multiple_of(GROWTH);
+        map_kernel(start..end).map_err(drop)?;
+        talc.source.end = end;
+        // SAFETY: the pages are new, and follow the heap's old end, if it had one.
+        unsafe {
+            if start == HEAP.start {
+                talc.claim(start as *mut u8, end - start).ok_or(())?;
+            } else {
+                talc.extend(NonNull::new_unchecked(start as *mut u8), end as *mut u8);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A [`SpinLock`] in the shape that `talc` asks for.
+struct Lock(SpinLock<()>);
+
+// SAFETY: the inner lock is held from `lock` until `unlock`.
+unsafe impl RawMutex for Lock {
+    const INIT: Self = Self(SpinLock::new(()));
+    type GuardMarker = GuardSend;
+
+    fn lock(&self) {
+        core::mem::forget(self.0.lock());
+    }
+
+    fn try_lock(&self) -> bool {
+        self.0.try_lock().map(core::mem::forget).is_some()
+    }
+
+    unsafe fn unlock(&self) {
+        // SAFETY: the caller holds the lock, whose guard was forgotten.
+        unsafe { self.0.force_unlock() };
+    }
+}
