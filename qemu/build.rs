@@ -17,7 +17,7 @@ const PROGRAMS: &[&str] = &[
 
 fn main() {
     let out = PathBuf::from(env::var_os("OUT_DIR").unwrap());
-    // Above PROFILE/build/PACKAGE/out, so that the debug, release and clippy builds share one guest.
+    // Above PROFILE/build/PACKAGE/out, so that builds, checks and tests share one guest.
     let shared = out
         .ancestors()
         .nth(4)

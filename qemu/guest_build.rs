@@ -5,14 +5,20 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
+/// Both are optimised, since emulation is slow enough.
+const PROFILE: &str = if cfg!(debug_assertions) {
+    "quick"
+} else {
+    "release"
+};
 
 /// Builds the packages that `selection` names in `target_directory`, and returns the directory of
-/// their programs. They are always optimised, since emulation is slow enough.
+/// their programs.
 pub fn build(target_directory: &Path, selection: &[&str]) -> PathBuf {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("guest"));
     cargo
-        .args(["build", "--quiet", "--release", "--target", TARGET])
+        .args(["build", "--quiet", "--profile", PROFILE, "--target", TARGET])
         .args(selection);
     cargo.arg("--target-dir").arg(target_directory);
     // Flags, wrappers and profiles that were meant for the host's build. An empty list of flags
@@ -38,5 +44,5 @@ pub fn build(target_directory: &Path, selection: &[&str]) -> PathBuf {
         cargo.status().expect("cargo runs").success(),
         "the guest does not build"
     );
-    target_directory.join(TARGET).join("release")
+    target_directory.join(TARGET).join(PROFILE)
 }
