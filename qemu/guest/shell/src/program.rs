@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 
 use nova_client::{self as fs, Access};
 use nova_line::quote;
+use runtime::abi::boot::SYSTEM;
 use runtime::capability::Capability;
 use runtime::env;
 use runtime::error::ENOENT;
@@ -35,6 +36,7 @@ pub fn run_file(words: &[Vec<u8>], streams: &Streams) -> u8 {
 }
 
 /// Runs the program that init has passed. It gets that descriptor too, and so can start itself.
+/// And since it comes from the machine's owner, it may end any process.
 pub fn run_given(words: &[Vec<u8>], streams: &Streams) -> u8 {
     let load = || -> Outcome<Vec<u8>> {
         let program = env::descriptor(nova_archive::PROGRAM).ok_or("init passed no program")?;
@@ -59,12 +61,14 @@ fn load(path: &[u8]) -> Outcome<Vec<u8>> {
 }
 
 fn run(image: &[u8], words: &[Vec<u8>], streams: &Streams) -> Outcome<ExitStatus> {
-    let given = env::descriptor(nova_archive::PROGRAM);
+    let given = env::descriptor(nova_archive::PROGRAM).zip(env::descriptor(SYSTEM));
     let here = fs::current_dir_handle()?;
     let mut command = Command::new(values::split(&words[0]).1, image);
     here.pass_as_current_dir(&mut command);
-    if let Some(given) = &given {
-        command.descriptor(nova_archive::PROGRAM, given);
+    if let Some((program, system)) = &given {
+        command
+            .descriptor(nova_archive::PROGRAM, program)
+            .descriptor(SYSTEM, system);
     }
     command.args(&words[1..]);
     command

@@ -5,6 +5,7 @@ mod contents;
 mod filesystem;
 mod listing;
 mod names;
+mod processes;
 mod session;
 
 use crate::builtin::Builtin;
@@ -18,6 +19,7 @@ const GROUPS: &[(&str, &[Builtin])] = &[
     ("Names", names::ALL),
     ("Attributes", attributes::ALL),
     ("The file system", filesystem::ALL),
+    ("Processes", processes::ALL),
     ("The shell", session::ALL),
 ];
 

@@ -1,12 +1,10 @@
-//! Commands about the shell itself and the processes beside it.
+//! Commands about the shell itself.
 
-use alloc::string::{String, ToString};
+use alloc::format;
 use alloc::vec::Vec;
-use alloc::{format, vec};
 use core::time::Duration;
 
 use nova_client as fs;
-use nova_line::quote;
 
 use crate::builtin::{Arguments, Builtin, MANY};
 use crate::call::{About, Call, Failure, Outcome};
@@ -39,13 +37,6 @@ pub const ALL: &[Builtin] = &[
         options: &[("-n", "without a newline at the end")],
         operands: 0..=MANY,
         run: echo,
-    },
-    Builtin {
-        usage: "ps",
-        about: "List the processes",
-        options: &[],
-        operands: 0..=0,
-        run: ps,
     },
     Builtin {
         usage: "sleep SECONDS",
@@ -108,20 +99,6 @@ fn echo(call: &mut Call) -> Outcome {
     let mut line = call.operands.join(&b' ');
     line.extend((!call.has("-n")).then_some(b'\n'));
     call.print(line)
-}
-
-fn ps(call: &mut Call) -> Outcome {
-    let mut rows = vec![["PID", "UID", "THREADS", "MEMORY", "NAME"].map(String::from)];
-    for process in runtime::process::list() {
-        rows.push([
-            process.pid.to_string(),
-            process.uid.to_string(),
-            process.threads.to_string(),
-            values::show_size(process.memory),
-            quote(process.name.as_bytes()),
-        ]);
-    }
-    call.print(values::table(">>>><", &rows))
 }
 
 fn sleep(call: &mut Call) -> Outcome {
