@@ -109,6 +109,11 @@ impl AddressSpace {
         result
     }
 
+    /// Whether all of `range` is mapped.
+    pub fn covers(&self, range: &Range<usize>) -> bool {
+        self.contents.lock().regions.covers(range)
+    }
+
     /// The parts of regions that make up `range`, all of which must be mapped.
     pub fn regions(&self, range: &Range<usize>) -> Result<Vec<Region>> {
         let contents = self.contents.lock();

@@ -158,8 +158,9 @@ impl PageTable {
     /// `root` is the kernel's table, and the result is never dropped.
     pub(super) unsafe fn adopt(root: usize) -> Self {
         // SAFETY: the frame is never dropped or cloned, so its count is never touched.
+        let root = unsafe { Frame::from_address(root) };
         Self {
-            root: unsafe { Frame::from_address(root) },
+            root,
             own: 0..0,
             frames: 0,
         }

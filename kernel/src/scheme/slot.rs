@@ -3,7 +3,8 @@
 #![forbid(unsafe_code)]
 
 use abi::capability::Rights;
-use abi::error::ENOMEM;
+use abi::error::{EFAULT, ENOMEM};
+use abi::memory::USER_END;
 use abi::process::Credentials;
 use abi::scheme::{COPY_LIMIT, CQE_OPCODE_MASK, Cqe, Message, Sqe};
 use abi::{PAGE_SIZE, Plain, Result, decode_result, encode_result};
@@ -281,6 +282,12 @@ impl Slot {
         filled: bool,
         lend: Option<Rights>,
     ) -> Result<usize> {
+        // Rather than find out after taking a page for each of a wild length's.
+        let range = buffer.range();
+        ensure(
+            range.start >= USER_END || thread::current().process.space.covers(&range),
+            EFAULT,
+        )?;
         let loan = self.loan.insert(Loan {
             lane: window.take_lane()?,
             copies: Vec::new(),
