@@ -36,6 +36,13 @@ unsafe impl Source for Mappings {
     }
 }
 
+/// Runs `body`, which must not allocate, while no other thread is changing the heap. That is the
+/// moment to fork.
+pub fn with_heap_locked<T>(body: impl FnOnce() -> T) -> T {
+    let _held = HEAP.0.lock();
+    body()
+}
+
 fn is_large(layout: Layout) -> bool {
     layout.size() >= LARGE && layout.align() <= PAGE_SIZE
 }

@@ -37,4 +37,5 @@ pub mod time;
 
 pub use abi::{self, Error, Result, error, flag};
 pub use fd::Fd;
+pub use heap::with_heap_locked;
 pub use start::Termination;
