@@ -13,6 +13,8 @@ const PROGRAMS: &[&str] = &[
     "service",
     "shell",
     "workloads",
+    "linux",
+    "linux-server",
 ];
 
 fn main() {

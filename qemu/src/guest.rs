@@ -2,20 +2,23 @@
 
 use std::borrow::Cow;
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
-use elf::ElfBytes;
-use elf::abi::{EM_X86_64, ET_EXEC, PT_INTERP, PT_TLS};
-use elf::endian::LittleEndian;
+use anyhow::{Context, Result, ensure};
 use nova_archive::{ARGUMENT, MOUNT_OPTIONS, PROBE, PROGRAM};
+use nova_host_files::bundle;
 
+use crate::binary::Binary;
+use crate::linux;
 use crate::options::Options;
 
 const LARGEST_PROGRAM: u64 = 64 << 20;
+/// QEMU loads the boot archive below the 32-bit devices.
+const LARGEST_HOST_FILES: u64 = 1 << 30;
 
 macro_rules! embedded {
     ($name:literal) => {
@@ -35,6 +38,8 @@ static SYSTEM: [Embedded; 6] = [
     embedded!("shell"),
 ];
 static WORKLOADS: Embedded = embedded!("workloads");
+static LINUX_SERVER: Embedded = embedded!("linux-server");
+static LINUX_HANDLER: Embedded = embedded!("linux");
 
 pub enum Job {
     /// Commands from standard input.
@@ -42,19 +47,35 @@ pub enum Job {
     Script(OsString),
     /// An ELF file, then its name and arguments.
     Program(Cow<'static, [u8]>, Vec<OsString>),
+    Linux(linux::Program),
+}
+
+/// The context of an error that is about the program given to `exec`.
+#[derive(Debug)]
+pub struct CannotRun(OsString);
+
+impl fmt::Display for CannotRun {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "cannot run {:?}", self.0)
+    }
 }
 
 impl Job {
-    /// `command` is a file of the host's, then its arguments.
-    pub fn from_host(command: &[OsString]) -> Result<Self> {
-        let path = Path::new(&command[0]);
-        let program = read_program(path).and_then(check_native);
-        Ok(Self::Program(
-            program
-                .with_context(|| format!("cannot run {path:?}"))?
-                .into(),
-            command.into(),
-        ))
+    /// `command` is a program of the host's, then its arguments. A Linux program brings the files
+    /// in `with`, which share the guest's `memory`.
+    pub fn from_host(command: &[OsString], with: &[PathBuf], memory: u64) -> Result<Self> {
+        let prepare = || {
+            let path = linux::find(&command[0])?;
+            let native = read_program(&path).ok();
+            let is_native = |program: &Vec<u8>| Binary::parse(program).is_ok_and(|it| it.is_native);
+            if let Some(program) = native.filter(is_native) {
+                ensure!(with.is_empty(), "only a Linux program can use --with");
+                return Ok(Self::Program(program.into(), command.into()));
+            }
+            let room = (memory / 4).min(LARGEST_HOST_FILES);
+            linux::gather(&path, command, with, room).map(Self::Linux)
+        };
+        prepare().context(CannotRun(command[0].clone()))
     }
 
     pub fn workload(arguments: &[&str]) -> Self {
@@ -109,6 +130,10 @@ impl Guest {
                 guest.0.push((PROGRAM, program));
                 [vec!["--exec".into()], command].concat()
             }
+            Job::Linux(program) => {
+                guest.serve_linux(&program.files);
+                program.arguments
+            }
         };
         for argument in arguments {
             guest.add(ARGUMENT, argument.into_vec());
@@ -130,6 +155,21 @@ impl Guest {
                 None => (name, embedded.into()),
             };
         Self(SYSTEM.map(choose).into())
+    }
+
+    /// Puts the Linux server in the shell's place, with all that it needs as its program.
+    fn serve_linux(&mut self, files: &[u8]) {
+        self.0.retain(|(name, _)| *name != "shell");
+        self.0.push(("shell", LINUX_SERVER.1.into()));
+        let service = SYSTEM.iter().filter(|(name, _)| *name == bundle::SERVICE);
+        let entries = [
+            (bundle::HANDLER, LINUX_HANDLER.1),
+            (bundle::HOST_FILES, files),
+        ];
+        self.add(
+            PROGRAM,
+            nova_archive::write(service.copied().chain(entries)),
+        );
     }
 
     fn add(&mut self, name: &'static str, contents: impl Into<Vec<u8>>) {
@@ -170,30 +210,6 @@ fn read_program(path: &Path) -> Result<Vec<u8>> {
         program.len() as u64 <= LARGEST_PROGRAM,
         "a program may have at most 64 MiB"
     );
-    ensure!(!program.starts_with(b"#!"), "it is a script, not a program");
-    let Ok(file) = ElfBytes::<LittleEndian>::minimal_parse(&program) else {
-        bail!("not an ELF program");
-    };
-    ensure!(
-        file.ehdr.e_machine == EM_X86_64,
-        "it is built for another architecture than x86-64"
-    );
-    Ok(program)
-}
-
-/// The runtime has no loader and no thread-local storage, and no C library does without both.
-fn check_native(program: Vec<u8>) -> Result<Vec<u8>> {
-    let file = ElfBytes::<LittleEndian>::minimal_parse(&program)?;
-    let mut kinds = file
-        .segments()
-        .into_iter()
-        .flatten()
-        .map(|segment| segment.p_type);
-    let native =
-        file.ehdr.e_type == ET_EXEC && !kinds.any(|kind| matches!(kind, PT_INTERP | PT_TLS));
-    ensure!(
-        native,
-        "it is built for Linux, and the guest runs only native programs"
-    );
+    Binary::parse(&program)?;
     Ok(program)
 }

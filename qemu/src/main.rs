@@ -5,9 +5,11 @@
 
 mod accel;
 mod bench;
+mod binary;
 mod console;
 mod guest;
 mod image;
+mod linux;
 mod log;
 mod machine;
 mod machine_check;
@@ -24,7 +26,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::bench::Bench;
-use crate::guest::{Guest, Job};
+use crate::guest::{CannotRun, Guest, Job};
+use crate::linux::NotFound;
 use crate::machine::Machine;
 use crate::options::{Command, Options};
 use crate::session::TimedOut;
@@ -34,12 +37,18 @@ const DEFAULT_IMAGE: &str = "nova.img";
 /// As timeout(1) has them, clear of the statuses that commands commonly give.
 const TIMED_OUT: u8 = 124;
 const FAILED: u8 = 125;
+const CANNOT_RUN: u8 = 126;
+const NOT_FOUND: u8 = 127;
 
 fn main() -> ExitCode {
     ExitCode::from(run(&Options::read()).unwrap_or_else(|error| {
         eprintln!("nova-qemu: {error:#}");
         if error.is::<TimedOut>() {
             TIMED_OUT
+        } else if error.is::<NotFound>() {
+            NOT_FOUND
+        } else if error.is::<CannotRun>() {
+            CANNOT_RUN
         } else {
             FAILED
         }
@@ -49,7 +58,9 @@ fn main() -> ExitCode {
 fn run(options: &Options) -> Result<u8> {
     let terminal = Terminal::guard()?;
     let job = match (&options.command, &options.script) {
-        (Some(Command::Exec { command }), _) => Job::from_host(command)?,
+        (Some(Command::Exec { with, command }), _) => {
+            Job::from_host(command, with, options.memory)?
+        }
         (Some(Command::Bench(experiments)), _) => {
             return nova_experiments::run(experiments, &Bench::new(options, &terminal)).map(|()| 0);
         }

@@ -22,10 +22,20 @@ Examples:
   nova-qemu -c 'echo hello > a.txt; ls -l'  run commands, then power off
   nova-qemu -c 'cat > copy' < file          standard input and output carry any bytes
   nova-qemu --image big.img --size 8G       format and use another image
+  nova-qemu exec sqlite3 notes.db           a Linux program of the host's
   nova-qemu bench micro                     measure it
 
 The exit status is the last command's, or 2 for bad usage, 124 after --timeout,
 and 125 if the machine could not start or failed.";
+
+const EXEC_EXAMPLES: &str = "\
+Examples:
+  nova-qemu exec busybox sh
+  nova-qemu exec sqlite3 notes.db 'select 1'
+  nova-qemu exec --with gzip busybox sh -c 'gzip -d > notes' < notes.gz
+  nova-qemu --cpus 4 exec ./my-program --its-option 'an argument'
+
+The exit status is the program's, or 126 if it cannot run, and 127 if it is not found.";
 
 /// Boots NOVA on its microkernel in QEMU, with an image file as the NVDIMM.
 #[derive(Parser)]
@@ -103,12 +113,14 @@ pub struct Options {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run a native guest program from the host, then power off
-    #[command(
-        after_help = "Example:\n  nova-qemu --cpus 4 exec ./my-program --its-option 'an argument'"
-    )]
+    /// Run a Linux or native program from the host, then power off
+    #[command(after_help = EXEC_EXAMPLES)]
     Exec {
-        /// The program's file on the host, then its arguments, which arrive exactly as given
+        /// Also bring this file, directory or program on PATH, read-only, at its host path
+        #[arg(long, value_name = "PATH")]
+        with: Vec<PathBuf>,
+
+        /// The program, on the host's PATH or by its path, then its arguments, which arrive exactly as given
         #[arg(required = true, trailing_var_arg = true, value_names = ["PROGRAM", "ARG"], num_args = 1..)]
         command: Vec<OsString>,
     },

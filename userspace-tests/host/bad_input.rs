@@ -6,7 +6,7 @@ use std::process::Command;
 use crate::machine::{Machine, Run, describe, text};
 
 #[track_caller]
-fn refuses(command: &mut Command, status: i32, cause: &str) {
+pub fn refuses(command: &mut Command, status: i32, cause: &str) {
     let output = command.output().unwrap();
     let message = text(&output.stderr);
     let clear = message.starts_with("nova-qemu: ") && message.lines().count() == 1;
@@ -78,30 +78,6 @@ fn a_missing_qemu_names_its_package() {
         125,
         "qemu-system-x86 on Debian",
     );
-    assert!(!machine.image().exists());
-}
-
-#[test]
-fn exec_says_why_it_cannot_run_a_file() {
-    let machine = plain();
-    let mut foreign = fs::read("/bin/sh").unwrap();
-    foreign[18] = 183;
-    for (name, contents) in [
-        ("script", &b"#!/bin/sh\n"[..]),
-        ("text", b"hello"),
-        ("arm", &foreign),
-    ] {
-        fs::write(machine.directory().join(name), contents).unwrap();
-    }
-    for (program, cause) in [
-        ("missing", "No such file"),
-        ("script", "a script"),
-        ("text", "not an ELF program"),
-        ("arm", "another architecture"),
-        ("/bin/sh", "built for Linux"),
-    ] {
-        refuses(&mut machine.command(&["exec", program]), 125, cause);
-    }
     assert!(!machine.image().exists());
 }
 

@@ -60,7 +60,14 @@ unsafe extern "Rust" {
 #[unsafe(naked)]
 #[unsafe(no_mangle)]
 extern "C" fn _start() -> ! {
-    naked_asm!("call {}", sym start)
+    // By this empty note, `nova-qemu exec` tells a native program from one for Linux.
+    naked_asm!(
+        "call {}",
+        ".pushsection .note.nova, \"a\", @note",
+        ".balign 4; .long 5, 0, 0; .asciz \"NOVA\"; .balign 4",
+        ".popsection",
+        sym start,
+    )
 }
 
 extern "C" fn start(block: *const u8, len: usize) -> ! {

@@ -14,7 +14,7 @@ use crate::files::{attributes, control, directory, io, locks, names, open, statu
 use crate::memory::{self, segments};
 use crate::root::devices;
 use crate::signal::{self, actions, send};
-use crate::streams::{pipe, poll};
+use crate::streams::{epoll, pipe, poll, socket};
 use crate::task::{self, family, fork, futex, ids, limits, machine, threads};
 use crate::{exec, time};
 
@@ -152,6 +152,34 @@ calls!({
     __NR_ppoll => poll::ppoll,
     __NR_select => poll::select,
     __NR_pselect6 => poll::pselect,
+    __NR_epoll_create => epoll::create,
+    __NR_epoll_create1 => epoll::create1,
+    __NR_epoll_ctl => epoll::control,
+    __NR_epoll_wait => |set, out, room, time| epoll::wait(set, out, room, time, User::NULL),
+    __NR_epoll_pwait => epoll::wait,
+    __NR_eventfd => |initial| epoll::eventfd(initial, 0),
+    __NR_eventfd2 => epoll::eventfd,
+    __NR_timerfd_create => epoll::timerfd_create,
+    __NR_timerfd_gettime => epoll::timerfd_gettime,
+    __NR_timerfd_settime => epoll::timerfd_settime,
+
+    // Sockets.
+    __NR_socket => socket::socket,
+    __NR_socketpair => socket::socketpair,
+    __NR_bind => socket::bind,
+    __NR_listen => socket::listen,
+    __NR_accept => |fd, address, length| socket::accept4(fd, address, length, 0),
+    __NR_accept4 => socket::accept4,
+    __NR_connect => socket::connect,
+    __NR_shutdown => socket::shutdown,
+    __NR_getsockname => socket::getsockname,
+    __NR_getpeername => socket::getpeername,
+    __NR_getsockopt => socket::getsockopt,
+    __NR_setsockopt => socket::setsockopt,
+    __NR_sendto => socket::sendto,
+    __NR_recvfrom => socket::recvfrom,
+    __NR_sendmsg => socket::sendmsg,
+    __NR_recvmsg => socket::recvmsg,
 
     // Memory.
     __NR_brk => memory::brk,

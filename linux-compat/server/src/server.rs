@@ -63,13 +63,13 @@ impl Server {
     /// Serves until the first process has ended, and the others have been ended with it.
     pub fn run(&mut self, first: Child) -> runtime::Result<WaitStatus> {
         self.streams.console.foreground = self.processes.adopt_first(first)?;
-        let mut reply = None;
+        let (mut reply, mut retried_at) = (None, 0);
         loop {
             if let Some(status) = self.processes.outcome() {
                 reply.into_iter().for_each(|reply| self.send(reply));
                 return Ok(status);
             }
-            reply = match self.socket.next(reply, self.deadline()) {
+            reply = match self.socket.next(reply, self.deadline(retried_at)) {
                 Ok(request) => self.receive(request),
                 Err(Error { errno: ETIMEDOUT }) => None,
                 Err(error) => return Err(error),
@@ -78,13 +78,16 @@ impl Server {
             if self.processes.take_changed() {
                 self.retry(Topic::Processes);
             }
+            retried_at = Instant::now().as_nanos();
             while self.retry(Topic::Streams) {}
         }
     }
 
-    fn deadline(&self) -> Option<Instant> {
+    fn deadline(&self, retried_at: u64) -> Option<Instant> {
         let calls = self.waiting[Topic::Streams as usize].iter();
-        let first = (calls.map(|call| call.deadline)).fold(self.processes.next_timer(), u64::min);
+        let first = (calls.map(|call| call.deadline))
+            .chain(self.streams.alarms_after(retried_at))
+            .fold(self.processes.next_timer(), u64::min);
         (first != FOREVER).then(|| Instant::BOOT + Duration::from_nanos(first))
     }
 

@@ -3,25 +3,15 @@
 use linux_raw_sys::general::*;
 use nova_linux_client::Stream;
 
+use super::insert_pair;
 use crate::cpu::user::User;
 use crate::errno::*;
-use crate::files::{Description, Object, table};
 use crate::signal;
 use crate::task::server;
 
 pub fn pipe2(out: User<[i32; 2]>, flags: u32) -> Result {
     require(flags & !(O_CLOEXEC | O_NONBLOCK) == 0, EINVAL)?;
-    let insert = |stream: Stream, access| {
-        if flags & O_NONBLOCK != 0 {
-            stream.set_nonblocking(true)?;
-        }
-        table::insert(Description::new(Object::Stream(stream), access), flags)
-    };
-    let (reader, writer) = server().pipe()?;
-    let reader = insert(reader, O_RDONLY)?;
-    let writer = insert(writer, O_WRONLY).inspect_err(|_| _ = table::close(reader))?;
-    out.write(&[reader, writer])
-        .inspect_err(|_| _ = [reader, writer].map(table::close))
+    insert_pair(server().pipe()?, [O_RDONLY, O_WRONLY], flags, out)
 }
 
 pub fn open_fifo(key: &[u8], flags: u32) -> Result<Stream> {

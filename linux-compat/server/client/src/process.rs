@@ -6,7 +6,7 @@ use runtime::time::{Duration, Instant};
 use runtime::{Fd, Result};
 use zerocopy::IntoBytes;
 
-use crate::protocol::{self, Open, ProcessCall, StreamCall, deadline_word};
+use crate::protocol::{self, Open, ProcessCall, StreamCall, deadline_word, duration_word};
 use crate::{Poll, SegmentStatus, Signal, Stream};
 
 /// The right to act as one Linux process.
@@ -41,6 +41,11 @@ impl Process {
     /// As `eventfd`.
     pub fn event(&self, initial: u32, semaphore: bool) -> Result<Stream> {
         self.stream(Open::Event, [initial.into(), semaphore.into()], &[])
+    }
+
+    /// As `timerfd_create`, for the clock that read `epoch` at the boot.
+    pub fn alarm(&self, epoch: Duration) -> Result<Stream> {
+        self.stream(Open::Alarm, [duration_word(epoch), 0], &[])
     }
 
     /// Opens the FIFO that `key` stands for, and unless `nonblocking` waits for its other end.
@@ -124,13 +129,13 @@ impl Process {
 
     /// The time until the next `SIGALRM`, or zero for none, and the interval after that.
     pub fn timer(&self) -> Result<(Duration, Duration)> {
-        self.timer_call([ProcessCall::Timer as u64, 0, 0])
+        protocol::fetch_durations(&self.0, [ProcessCall::Timer as u64, 0, 0])
     }
 
     /// Sets the [`timer`](Self::timer), and returns what it was.
     pub fn set_timer(&self, value: Duration, interval: Duration) -> Result<(Duration, Duration)> {
-        let word = |time: Duration| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
-        self.timer_call([ProcessCall::SetTimer as u64, word(value), word(interval)])
+        let [value, interval] = [value, interval].map(duration_word);
+        protocol::fetch_durations(&self.0, [ProcessCall::SetTimer as u64, value, interval])
     }
 
     /// The parent's id: 1 for the first process and for orphans.
@@ -153,12 +158,6 @@ impl Process {
 
     pub fn new_session(&self) -> Result<u32> {
         self.call(ProcessCall::NewSession, 0, 0)
-    }
-
-    fn timer_call(&self, words: [u64; 3]) -> Result<(Duration, Duration)> {
-        Ok(protocol::fetch::<[u64; 2]>(&self.0, words)?
-            .map(Duration::from_nanos)
-            .into())
     }
 
     fn call(&self, call: ProcessCall, a: u64, b: u64) -> Result<u32> {

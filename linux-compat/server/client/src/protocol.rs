@@ -8,7 +8,7 @@ use runtime::Result;
 use runtime::abi::time::FOREVER;
 use runtime::error::{ENAMETOOLONG, Error};
 use runtime::flag::CallFlags;
-use runtime::time::Instant;
+use runtime::time::{Duration, Instant};
 use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
 /// The longest key of a socket or a FIFO, and the longest name of a socket.
@@ -27,6 +27,7 @@ pub enum Open {
     Accept,
     Epoll,
     Event,
+    Alarm,
     Fifo,
     Terminal,
     Segment,
@@ -55,6 +56,8 @@ pub enum StreamCall {
     PeerCredentials,
     EpollControl,
     EpollWait,
+    Alarm,
+    SetAlarm,
     Termios,
     SetTermios,
     WindowSize,
@@ -110,6 +113,16 @@ pub(crate) fn fetch<T: FromBytes + IntoBytes>(fd: &Fd, words: [u64; 3]) -> Resul
     let mut record = T::new_zeroed();
     fd.call(record.as_mut_bytes(), CallFlags::READ, &words)?;
     Ok(record)
+}
+
+pub(crate) fn duration_word(time: Duration) -> u64 {
+    time.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+pub(crate) fn fetch_durations(fd: &Fd, words: [u64; 3]) -> Result<(Duration, Duration)> {
+    Ok(fetch::<[u64; 2]>(fd, words)?
+        .map(Duration::from_nanos)
+        .into())
 }
 
 pub(crate) fn deadline_word(deadline: Option<Instant>) -> u64 {

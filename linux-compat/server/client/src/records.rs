@@ -10,6 +10,7 @@ pub enum Kind {
     Pipe,
     Socket,
     Epoll,
+    /// A counter or an alarm.
     Event,
     Terminal,
 }

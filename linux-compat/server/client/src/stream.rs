@@ -1,12 +1,12 @@
-//! An end of a pipe, a Unix socket, an epoll set, an event counter or the console.
+//! An end of a pipe, a Unix socket, an epoll set, a counter, an alarm or the console.
 
 use runtime::error::{EPROTO, Error};
 use runtime::flag::CallFlags;
-use runtime::time::Instant;
+use runtime::time::{Duration, Instant};
 use runtime::{Fd, Result};
 use zerocopy::{IntoBytes, TryFromBytes};
 
-use crate::protocol::{self, MAX_NAME, Open, StreamCall, deadline_word};
+use crate::protocol::{self, MAX_NAME, Open, StreamCall, deadline_word, duration_word};
 use crate::{EpollEvent, Kind, PeerCredentials, Termios};
 
 /// An open stream. Read and write its [`fd`](Self::fd): a blocking write takes all of its bytes.
@@ -143,6 +143,17 @@ impl Stream {
             deadline_word(deadline),
             events.as_mut_bytes(),
         )
+    }
+
+    /// The time until an alarm next expires, or zero for never, and the interval after that.
+    pub fn alarm(&self) -> Result<(Duration, Duration)> {
+        protocol::fetch_durations(&self.fd, [StreamCall::Alarm as u64, 0, 0])
+    }
+
+    /// As `timerfd_settime`.
+    pub fn set_alarm(&self, value: Duration, interval: Duration, absolute: bool) -> Result<()> {
+        let words = [StreamCall::SetAlarm as u64, absolute.into(), 0];
+        protocol::send(&self.fd, words, &[value, interval].map(duration_word)).map(drop)
     }
 
     /// Like the four calls after it, this fails with `ENOTTY` unless the stream is a terminal.

@@ -1,5 +1,6 @@
 //! Everything that a Linux descriptor can lead to besides a file. Its handle is also its id.
 
+mod alarm;
 mod channel;
 mod console;
 mod counter;
@@ -20,6 +21,7 @@ use runtime::error::*;
 use runtime::scheme::{self, Operation, Request};
 use zerocopy::{FromBytes, IntoBytes};
 
+use self::alarm::Alarm;
 use self::channel::{Channel, Side};
 use self::console::{Console, Port};
 use self::counter::Counter;
@@ -44,7 +46,8 @@ pub struct Streams {
     /// By key, for as long as they are open.
     fifos: BTreeMap<Vec<u8>, Weak<Channel>>,
     bound: BTreeMap<Vec<u8>, Weak<Stream>>,
-    epolls: BTreeMap<u64, Rc<Stream>>,
+    /// The epoll sets and the alarms, which need more than an answer to each call.
+    tended: BTreeMap<u64, Rc<Stream>>,
     pub console: Console,
 }
 
@@ -60,7 +63,7 @@ impl Streams {
             last_id: Self::STANDARD[2],
             fifos: BTreeMap::new(),
             bound: BTreeMap::new(),
-            epolls: BTreeMap::new(),
+            tended: BTreeMap::new(),
             console,
         })
     }
@@ -74,22 +77,28 @@ impl Streams {
         require(self.table.len() < MAX_STREAMS, ENFILE)?;
         let stream = Stream::new(make(self)?);
         self.last_id += 1;
-        if let Object::Epoll(_) = stream.object {
-            self.epolls.insert(self.last_id, stream.clone());
+        if let Object::Epoll(_) | Object::Alarm(_) = stream.object {
+            self.tended.insert(self.last_id, stream.clone());
         }
         self.table.insert(self.last_id, stream);
         Ok(Answer::Handle(self.last_id))
     }
 
     pub fn close(&mut self, id: u64) {
-        self.epolls.remove(&id);
+        self.tended.remove(&id);
         let stream = self.table.remove(&id);
         // Only an epoll set or a name refers to a stream weakly.
         if stream.is_some_and(|stream| Rc::weak_count(&stream) != 0) {
             self.bound.retain(|_, stream| stream.strong_count() != 0);
-            let sets = self.epolls.values().flat_map(|stream| stream.epoll());
+            let sets = self.tended.values().flat_map(|stream| stream.epoll());
             sets.for_each(Epoll::prune);
         }
+    }
+
+    /// When each alarm becomes readable, if that is later than `time`.
+    pub fn alarms_after(&self, time: u64) -> impl Iterator<Item = u64> {
+        let alarms = self.tended.values().flat_map(|stream| stream.alarm());
+        (alarms.map(|alarm| alarm.due.get())).filter(move |&due| due > time)
     }
 
     /// Makes a stream out of nothing.
@@ -100,6 +109,7 @@ impl Streams {
             Open::Socket => Ok(Object::Socket(Socket::default())),
             Open::Epoll => Ok(Object::Epoll(Epoll::default())),
             Open::Event => Ok(Object::Counter(Counter::new(a as u32, b != 0))),
+            Open::Alarm => Ok(Object::Alarm(Alarm::new(a))),
             Open::Terminal => streams.console.terminal().map(Object::Console),
             _ => fail(EINVAL),
         })?;
@@ -193,6 +203,8 @@ impl Streams {
                 (stream.epoll()?).control(call, high, (target, low), &self.get(target)?)
             }
             StreamCall::EpollWait => stream.epoll()?.wait(call, console, argument),
+            StreamCall::Alarm => call.give(&stream.alarm()?.get()),
+            StreamCall::SetAlarm => stream.alarm()?.set(call.record()?, argument != 0),
 
             _ if !stream.is_terminal() => fail(ENOTTY),
             StreamCall::Termios => call.give(console.termios()),

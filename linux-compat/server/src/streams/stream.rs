@@ -7,6 +7,7 @@ use linux_raw_sys::general::{POLLERR, POLLHUP};
 use nova_linux_client::Kind;
 use runtime::error::{EAGAIN, EBADF, EINVAL, ENOTSOCK};
 
+use super::alarm::Alarm;
 use super::channel::{Channel, End, Side};
 use super::console::{Console, Port};
 use super::counter::Counter;
@@ -21,6 +22,7 @@ pub enum Object {
     Socket(Socket),
     Epoll(Epoll),
     Counter(Counter),
+    Alarm(Alarm),
     Console(Port),
 }
 
@@ -50,7 +52,7 @@ impl Stream {
             Object::Pipe(..) | Object::Console(_) => Kind::Pipe,
             Object::Socket(_) => Kind::Socket,
             Object::Epoll(_) => Kind::Epoll,
-            Object::Counter(_) => Kind::Event,
+            Object::Counter(_) | Object::Alarm(_) => Kind::Event,
         }
     }
 
@@ -72,6 +74,13 @@ impl Stream {
         }
     }
 
+    pub fn alarm(&self) -> Result<&Alarm> {
+        match &self.object {
+            Object::Alarm(alarm) => Ok(alarm),
+            _ => fail(EINVAL),
+        }
+    }
+
     /// Turns a wait into `EAGAIN`, if the stream or the call's own flag says so.
     pub fn may_wait<T>(&self, dont_wait: u32, outcome: Result<T>) -> Result<T> {
         match outcome {
@@ -85,6 +94,7 @@ impl Stream {
             Object::Pipe(Some(input), _) => input.read(call, flags),
             Object::Socket(socket) => socket.connection()?.input.read(call, flags),
             Object::Counter(counter) => counter.read(call),
+            Object::Alarm(alarm) => alarm.read(call),
             Object::Console(port) if port.reads => console.read(call, *port),
             Object::Epoll(_) => fail(EINVAL),
             _ => fail(EBADF),
@@ -96,7 +106,7 @@ impl Stream {
             Object::Pipe(_, Some(output)) => output.write(call),
             Object::Socket(socket) => socket.connection()?.output.write(call),
             Object::Counter(counter) => counter.write(call),
-            Object::Epoll(_) => fail(EINVAL),
+            Object::Epoll(_) | Object::Alarm(_) => fail(EINVAL),
             _ => fail(EBADF),
         }
     }
@@ -131,6 +141,7 @@ impl Stream {
             Object::Socket(socket) => socket.events(),
             Object::Epoll(epoll) => when(epoll.is_ready(console), READABLE),
             Object::Counter(counter) => counter.events(),
+            Object::Alarm(alarm) => when(alarm.has_expired(), READABLE),
             Object::Console(port) => console.events(*port, wanted),
         };
         events & (wanted | POLLERR | POLLHUP)
@@ -143,6 +154,7 @@ impl Stream {
             Object::Socket(socket) => socket.news(),
             Object::Epoll(_) => 0,
             Object::Counter(counter) => counter.news.get(),
+            Object::Alarm(alarm) => alarm.due.get(),
             Object::Console(_) => console.news,
         }
     }
