@@ -57,6 +57,8 @@ mod restart;
 mod scrub;
 
 pub mod check;
+#[cfg(test)]
+mod concurrency;
 #[cfg(feature = "std")]
 pub mod sim;
 

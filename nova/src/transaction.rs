@@ -8,9 +8,10 @@ use core::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::format::entry::{Body, Entry, Stamps};
+use crate::format::entry::{Body, Contents, Entry, Stamps};
 use crate::format::{Epoch, HUGE_BLOCKS};
 use crate::inode::Inode;
+use crate::inode::extents::Extent;
 use crate::inode::state::State;
 use crate::log::clean::Cleaner;
 use crate::log::{Appender, Log};
@@ -123,6 +124,16 @@ impl<'a> Transaction<'a> {
             .any_between(self.volume.platform(), born, self.epoch)
     }
 
+    /// Whether the extent's blocks may be stored to: no snapshot holds them, and none is bad.
+    pub fn may_overwrite(&self, extent: &Extent) -> bool {
+        let (store, blocks) = (&self.volume.store, extent.block_range());
+        match extent.blocks.contents {
+            // Clients are storing there anyway, and a copy would leave their stores behind.
+            Contents::Exposed => store.lost_blocks_in(&blocks).is_empty(),
+            _ => !self.snapshot_holds(extent.born) && store.bad_blocks_in(&blocks).is_empty(),
+        }
+    }
+
     /// Allocates blocks for the first of `pages` and as many more as lie in a row.
     #[inline]
     pub fn allocate(&mut self, pages: &Range<u64>) -> Result<Range<u64>> {
@@ -138,8 +149,14 @@ impl<'a> Transaction<'a> {
             }
         }
         let blocks = space.allocate(store, self.lane, count)?;
-        self.allocated.push(blocks.clone());
+        self.adopt(blocks.clone());
         Ok(blocks)
+    }
+
+    /// Takes over allocated blocks, to free them unless it commits.
+    #[inline]
+    pub fn adopt(&mut self, blocks: Range<u64>) {
+        self.allocated.push(blocks);
     }
 
     pub fn overwrite(&mut self, offset: u64, bytes: &'a [u8]) {

@@ -2,7 +2,6 @@
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use crate::format::entry::{Body, Entry, Stamps};
 use crate::format::{Epoch, SNAPSHOTS_INO};
@@ -15,7 +14,9 @@ use crate::snapshot::Snapshots;
 use crate::space::Space;
 use crate::store::Store;
 use crate::store::journal::Journal;
-use crate::sync::{Lock, Padded, ReadGuard, WriteGuard};
+use crate::sync::{
+    AtomicBool, AtomicU32, AtomicU64, Lock, Ordering, Padded, ReadGuard, WriteGuard,
+};
 use crate::{Error, Mapper, MountOptions, Node, Platform, Result};
 
 pub(crate) struct Volume {
@@ -82,7 +83,7 @@ impl Volume {
     /// Locks a file for reading.
     #[inline]
     pub fn read<'a>(&'a self, node: &'a Node) -> Result<ReadGuard<'a, State>> {
-        let state = node.0.state.read(self.platform());
+        let state = node.0.state.read_among(self.platform(), self.lanes.len());
         self.check_live(node, &state)?;
         Ok(state)
     }
@@ -93,6 +94,17 @@ impl Volume {
         self.check_writable(node)?;
         let state = node.0.state.write(self.platform());
         self.check_live(node, &state)?;
+        Ok(state)
+    }
+
+    /// The same, unless that would mean waiting for another writer.
+    #[inline]
+    pub fn try_write<'a>(&'a self, node: &'a Node) -> Result<Option<WriteGuard<'a, State>>> {
+        self.check_writable(node)?;
+        let state = node.0.state.try_write(self.platform());
+        state
+            .iter()
+            .try_for_each(|state| self.check_live(node, state))?;
         Ok(state)
     }
 

@@ -9,11 +9,10 @@ pub(crate) mod table;
 
 use alloc::sync::{Arc, Weak};
 use core::fmt;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use crate::FileKind;
 use crate::snapshot::Snapshot;
-use crate::sync::Lock;
+use crate::sync::{AtomicBool, AtomicUsize, Ordering, SpreadLock};
 use crate::volume::Volume;
 use state::State;
 
@@ -22,7 +21,7 @@ pub(crate) struct Inode {
     pub ino: u64,
     pub kind: FileKind,
     generation: u32,
-    pub state: Lock<State>,
+    pub state: SpreadLock<State>,
     /// The snapshot that this is a read-only view of.
     pub view: Option<Arc<Snapshot>>,
     /// Whether a mapper may have been granted some of its pages.
@@ -31,6 +30,8 @@ pub(crate) struct Inode {
     pub synced: AtomicBool,
     /// Whether it was made without a name, and may yet get one.
     pub linkable: AtomicBool,
+    /// Whether writers have met at its lock, so that they had better copy their data first.
+    pub contended: AtomicBool,
     /// The mount that it belongs to.
     pub mount: u64,
     handles: AtomicUsize,
@@ -46,11 +47,12 @@ impl Inode {
             ino,
             kind: state.file.kind(),
             generation: state.file.birth.generation,
-            state: Lock::new(state),
+            state: SpreadLock::new(state),
             view,
             granted: AtomicBool::new(false),
             synced: AtomicBool::new(false),
             linkable: AtomicBool::new(false),
+            contended: AtomicBool::new(false),
             mount,
             handles: AtomicUsize::new(0),
             recent: AtomicBool::new(false),

@@ -202,7 +202,7 @@ impl Rewrite<'_, '_> {
         let old = self.file.extents.get(page);
         if let Some(extent) = old
             .map(|old| old.clip(window))
-            .filter(|extent| self.may_overwrite(extent))
+            .filter(|extent| self.transaction.may_overwrite(extent))
         {
             let extent = volume.verified_part(extent, page)?;
             if extent.blocks.contents == Contents::Unwritten {

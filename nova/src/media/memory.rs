@@ -21,7 +21,7 @@ pub struct Memory {
 
 // SAFETY: the range is only reached through raw pointers, and is valid on every thread.
 unsafe impl Send for Memory {}
-// SAFETY: as above. The file system's locks keep its own stores to one place from racing.
+// SAFETY: as above. Only file data can race, as it does with clients' stores, and it is bytes.
 unsafe impl Sync for Memory {}
 
 impl Memory {

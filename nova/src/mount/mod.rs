@@ -9,7 +9,6 @@ mod superblock;
 use alloc::collections::BTreeSet;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 pub use mkfs::format;
 pub use superblock::probe;
@@ -26,7 +25,7 @@ use crate::snapshot::Snapshots;
 use crate::space::Space;
 use crate::store::Store;
 use crate::store::journal::Journal;
-use crate::sync::{Lock, Padded};
+use crate::sync::{AtomicBool, AtomicU32, AtomicU64, Lock, Ordering, Padded};
 use crate::volume::{Lane, Volume};
 use crate::{Error, MountOptions, Node, Result, Structure};
 

@@ -7,14 +7,13 @@ use alloc::collections::BTreeSet;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::format::saved::Held;
 use crate::format::{Epoch, Pair};
 use crate::inode::state::{Life, Outdated, Replay, State};
 use crate::limits::PAGE_SIZE;
 use crate::space::blocks_of;
-use crate::sync::Lock;
+use crate::sync::{AtomicUsize, Lock, Ordering};
 use crate::volume::Volume;
 use crate::{Node, Result, Structure};
 

@@ -4,6 +4,7 @@ mod attributes;
 pub(crate) mod create;
 mod list;
 mod open;
+mod overwrite;
 mod path;
 mod permission;
 mod read;

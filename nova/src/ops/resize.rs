@@ -91,7 +91,7 @@ impl Rewrite<'_, '_> {
             if extent.blocks.contents == Contents::Unwritten {
                 continue;
             }
-            match self.may_overwrite(&extent) {
+            match self.transaction.may_overwrite(&extent) {
                 true => self.map(
                     extent.pages(),
                     Some(Blocks {

@@ -62,6 +62,12 @@ pub(crate) struct Rewrite<'a, 'f> {
 }
 
 impl Volume {
+    /// False if every whole page that is written to the file gets a new block, as is usual.
+    #[inline]
+    pub(super) fn may_write_in_place(&self, file: &File) -> bool {
+        self.options.relaxed || file.may_have_unwritten || !file.exposed.is_empty()
+    }
+
     /// Commits, as one change to the locked file, the steps that `steps` takes.
     #[inline]
     pub fn rewrite<'a>(
@@ -130,19 +136,6 @@ impl<'a> Rewrite<'a, '_> {
                 size: self.plan.size,
             },
         ));
-    }
-
-    /// Whether the extent's blocks may be stored to: no snapshot holds them, and none is bad.
-    pub fn may_overwrite(&self, extent: &Extent) -> bool {
-        let (store, blocks) = (&self.transaction.volume.store, extent.block_range());
-        match extent.blocks.contents {
-            // Clients are storing there anyway, and a copy would leave their stores behind.
-            Contents::Exposed => store.lost_blocks_in(&blocks).is_empty(),
-            _ => {
-                !self.transaction.snapshot_holds(extent.born)
-                    && store.bad_blocks_in(&blocks).is_empty()
-            }
-        }
     }
 
     #[inline]
@@ -233,13 +226,11 @@ impl<'a> Rewrite<'a, '_> {
         };
         let copy = |block, run| store.write_data(block, bytes_of(run));
         let mut copy_from = pages.start;
-        let relaxed = self.transaction.volume.options.relaxed;
-        // Most files have nothing that could be written in place, and skip the search.
-        if relaxed || file.may_have_unwritten || !file.exposed.is_empty() {
+        if self.transaction.volume.may_write_in_place(file) {
             for extent in file.extents.within(pages.clone()) {
                 let direct = self.overwrites_directly(&extent, extent.pages().end * PAGE_SIZE);
                 if !(direct || extent.blocks.contents == Contents::Unwritten)
-                    || !self.may_overwrite(&extent)
+                    || !self.transaction.may_overwrite(&extent)
                 {
                     continue;
                 }
@@ -268,7 +259,7 @@ impl<'a> Rewrite<'a, '_> {
         let old = self.old_page(offset / PAGE_SIZE);
         match old {
             Some(own)
-                if self.may_overwrite(&own)
+                if self.transaction.may_overwrite(&own)
                     && self.overwrites_directly(&own, offset + bytes.len() as u64) =>
             {
                 self.transaction
@@ -284,7 +275,7 @@ impl<'a> Rewrite<'a, '_> {
         let store = &self.transaction.volume.store;
         let (page, at) = (offset / PAGE_SIZE, (offset % PAGE_SIZE) as usize);
         let own = old
-            .filter(|old| self.may_overwrite(old))
+            .filter(|old| self.transaction.may_overwrite(old))
             .map(|own| own.blocks);
         let patchable = own.filter(|own| own.contents != Contents::Unwritten);
         // If none of the old bytes stay, damage to them does not matter.

@@ -10,6 +10,9 @@ impl FileSystem {
     ///
     /// Permissions were checked at [`open`](Self::open). `who` decides whether set-id bits go.
     pub fn write(&self, node: &Node, offset: u64, bytes: &[u8], who: &Credentials) -> Result<()> {
+        if self.volume.options.relaxed && self.volume.overwrite_shared(node, offset, bytes, who)? {
+            return Ok(());
+        }
         self.write_at(node, Some(offset), bytes, who).map(drop)
     }
 
@@ -28,7 +31,7 @@ impl FileSystem {
         let volume = &*self.volume;
         node.check_regular()?;
         volume.with_space(|| {
-            let mut state = volume.write(node)?;
+            let (mut state, staged) = volume.lock_or_stage(node, offset, bytes)?;
             if !bytes.is_empty() {
                 let offset = offset.unwrap_or(state.file.size);
                 let size = state
@@ -36,8 +39,9 @@ impl FileSystem {
                     .size
                     .max(checked_end(offset, bytes.len() as u64)?);
                 let plan = Plan::by(who, &state.file, size);
-                volume.rewrite(node, &mut state, plan, |rewrite| {
-                    rewrite.write(offset, bytes)
+                volume.rewrite(node, &mut state, plan, |rewrite| match staged {
+                    Some(staged) => rewrite.write_staged(offset, bytes, staged),
+                    None => rewrite.write(offset, bytes),
                 })?;
             }
             Ok(state.file.size)

@@ -14,7 +14,6 @@ use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use hashbrown::HashMap;
 
@@ -24,7 +23,7 @@ use crate::format::saved::{Held, PackedRecord, Record};
 use crate::format::{Epoch, FIRST_EPOCH};
 use crate::log::Log;
 use crate::store::Store;
-use crate::sync::Lock;
+use crate::sync::{AtomicBool, AtomicU32, AtomicU64, Lock, Ordering};
 use crate::{Platform, Result, Structure, Timestamp};
 use manifest::Manifest;
 pub(crate) use view::{SNAPSHOTS_NAME, in_view_of, live_ino};

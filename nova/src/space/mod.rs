@@ -9,13 +9,12 @@ pub(crate) mod range_set;
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::format::geometry::Geometry;
 use crate::format::{HUGE_BLOCKS, Pair};
 use crate::limits::PAGE_SIZE;
 use crate::store::Store;
-use crate::sync::{Lock, Padded};
+use crate::sync::{AtomicUsize, Lock, Ordering, Padded};
 use crate::{Error, Result};
 use pool::Pool;
 

@@ -3,10 +3,9 @@
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, Ordering};
 
 use super::Store;
-use crate::sync::Lock;
+use crate::sync::{AtomicBool, Lock, Ordering};
 
 #[derive(Default)]
 pub(crate) struct BadBlocks {

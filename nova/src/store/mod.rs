@@ -10,13 +10,12 @@ pub(crate) mod journal;
 
 use alloc::sync::Arc;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU64, Ordering};
 
 use crate::format::geometry::Geometry;
 use crate::format::{Pair, word};
 use crate::limits::PAGE_SIZE;
 use crate::platform::SharedPlatform;
-use crate::sync::Lock;
+use crate::sync::{AtomicU64, Lock, Ordering};
 use crate::{Media, Platform, Result};
 use bad_blocks::BadBlocks;
 

@@ -15,6 +15,7 @@ mod model;
 mod names;
 mod permissions;
 mod protection;
+mod restart;
 mod scribbles;
 mod simulator;
 mod snapshots;

@@ -6,16 +6,27 @@
 
 #![allow(unsafe_code)]
 
+mod spread;
+
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::{AtomicU32, Ordering};
+pub(crate) use core::sync::atomic::Ordering;
+#[cfg(not(test))]
+pub(crate) use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+
+#[cfg(test)]
+pub(crate) use spread::HANDOVERS_TO_SPREAD;
+pub(crate) use spread::SpreadLock;
 
 use crate::Platform;
+#[cfg(test)]
+pub(crate) use crate::concurrency::probe::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 const WRITER: u32 = 1 << 31;
 /// Someone sleeps, so new readers hold back and whoever frees the lock must wake all.
 const SLEEPERS: u32 = 1 << 30;
-const SPINS_BEFORE_SLEEP: u32 = 40;
+/// About as long as a commit takes. Under a scheduler that tries every switch, few are best.
+const SPINS_BEFORE_SLEEP: u32 = if cfg!(test) { 1 } else { 100 };
 
 #[derive(Default)]
 pub(crate) struct Lock<T> {
@@ -50,7 +61,8 @@ impl<T> Lock<T> {
             acquire_slowly(&self.state, platform, try_read);
         }
         ReadGuard {
-            lock: self,
+            state: &self.state,
+            value: &self.value,
             platform,
         }
     }
@@ -115,7 +127,8 @@ fn release(state: &AtomicU32, platform: &dyn Platform) {
 }
 
 pub(crate) struct ReadGuard<'a, T> {
-    lock: &'a Lock<T>,
+    state: &'a AtomicU32,
+    value: &'a UnsafeCell<T>,
     platform: &'a dyn Platform,
 }
 
@@ -124,12 +137,27 @@ pub(crate) struct WriteGuard<'a, T> {
     platform: &'a dyn Platform,
 }
 
+impl<'a> ReadGuard<'a, ()> {
+    /// # Safety
+    /// Nothing may write to `value` while this guard's lock is held.
+    unsafe fn guarding<T>(self, value: &'a UnsafeCell<T>) -> ReadGuard<'a, T> {
+        let Self {
+            state, platform, ..
+        } = *core::mem::ManuallyDrop::new(self);
+        ReadGuard {
+            state,
+            value,
+            platform,
+        }
+    }
+}
+
 impl<T> Deref for ReadGuard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
         // SAFETY: while a reader is counted, no writer gets in.
-        unsafe { &*self.lock.value.get() }
+        unsafe { &*self.value.get() }
     }
 }
 
@@ -153,8 +181,8 @@ impl<T> Drop for ReadGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         // With SLEEPERS set nobody can get in, so the last reader out still holds the lock.
-        if self.lock.state.fetch_sub(1, Ordering::Release) == SLEEPERS | 1 {
-            release(&self.lock.state, self.platform);
+        if self.state.fetch_sub(1, Ordering::Release) == SLEEPERS | 1 {
+            release(self.state, self.platform);
         }
     }
 }
