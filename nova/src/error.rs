@@ -68,6 +68,11 @@ pub enum Error {
     NotAnImage,
     #[error("the image is truncated: it has {actual} of its {expected} bytes")]
     Truncated { expected: u64, actual: u64 },
+    #[error("device {number} of the file system's {count} is missing")]
+    MissingDevice { number: u32, count: u32 },
+    /// The devices count from 1, in the order given.
+    #[error("device {0} of those given belongs to another file system, or is given twice")]
+    ForeignDevice(u32),
     #[error("the image has format version {0}, which this build cannot read")]
     UnknownVersion(u32),
     #[error("the image uses features that this build lacks (flags {0:#x})")]
@@ -129,6 +134,8 @@ impl Error {
             Self::Invalid(_)
             | Self::NotAnImage
             | Self::Truncated { .. }
+            | Self::MissingDevice { .. }
+            | Self::ForeignDevice(_)
             | Self::UnknownVersion(_)
             | Self::UnknownFeatures(_)
             | Self::ImageSize(_) => 22,

@@ -142,6 +142,12 @@ impl FileSystem {
     /// What has happened since the mount, or since the last rollback.
     pub fn counters(&self) -> Counters {
         let (volume, tallies) = (&self.volume, &self.volume.store.tallies);
+        let cleaned = || {
+            volume
+                .lanes
+                .iter()
+                .map(|lane| lane.journal.read(volume.platform()).cleaned)
+        };
         Counters {
             recovered: volume.recovered.load(Ordering::Relaxed),
             metadata_repaired: tallies.metadata_repaired.get(),
@@ -152,8 +158,8 @@ impl FileSystem {
                 .store
                 .bad_blocks_in(&volume.store.geometry.pool)
                 .len() as u64,
-            fast_cleaned_pages: tallies.fast_cleaned_pages.get(),
-            thorough_cleaned_pages: tallies.thorough_cleaned_pages.get(),
+            fast_cleaned_pages: cleaned().map(|pages| pages.fast).sum(),
+            thorough_cleaned_pages: cleaned().map(|pages| pages.thorough).sum(),
             cached_inodes: volume.cached_inodes() as u64,
         }
     }

@@ -68,9 +68,9 @@ pub use file_system::FileSystem;
 pub use format::superblock::ImageInfo;
 pub use inode::Node;
 pub use mapping::{Mapper, Run};
+pub use media::{Device, DeviceSet, Media, Memory, Poisoned};
 #[cfg(feature = "std")]
 pub use media::{Image, ImageError};
-pub use media::{Media, Memory, Poisoned};
 pub use mount::{format, probe};
 pub use options::{FormatOptions, MountOptions, Protection, parse_size};
 #[cfg(feature = "std")]

@@ -20,3 +20,5 @@ pub const MAX_LINKS: u32 = 65_000;
 pub const MAX_ATTRIBUTE_SIZE: usize = 64 << 10;
 /// The most lanes that an image may have.
 pub const MAX_LANES: u32 = 256;
+/// The most NVDIMMs that one file system may span.
+pub const MAX_DEVICES: u32 = 64;

@@ -19,6 +19,11 @@ pub trait Platform: Send + Sync {
         0
     }
 
+    /// The NUMA node of the calling thread, which then gets a lane there.
+    fn node(&self) -> u32 {
+        0
+    }
+
     /// Sleeps while `word` holds `expected`, as a futex does. It may return early.
     fn wait(&self, word: &AtomicU32, expected: u32) {
         let _ = (word, expected);

@@ -32,7 +32,8 @@ pub(crate) struct Transaction<'a> {
     pub journal: WriteGuard<'a, Journal>,
     /// Cleared for a change that is safe to repeat, and is not what the caller came for.
     pub witnessed: bool,
-    lane: usize,
+    /// The lane that it allocates from.
+    pub lane: usize,
     priority: Priority,
     allocated: SmallVec<[Range<u64>; 2]>,
     /// Data to overwrite without atomicity, once nothing can fail any more.
@@ -75,7 +76,7 @@ impl Volume {
         let try_lane =
             |lane: usize| Some((lane, self.lanes[lane].journal.try_write(self.platform())?));
         let (lane, journal) = try_lane(own)
-            .or_else(|| (0..self.lanes.len()).find_map(try_lane))
+            .or_else(|| self.store.lanes.others(own).find_map(try_lane))
             .unwrap_or_else(|| (own, self.lanes[own].journal.write(self.platform())));
         Transaction {
             volume: self,

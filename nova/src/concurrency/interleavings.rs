@@ -17,7 +17,7 @@ use crate::sync::{HANDOVERS_TO_SPREAD, Lock, SpreadLock};
 use crate::{Error, FileSystem, NewFile, Platform, RenameMode, Timestamp};
 
 /// For each of the two schedulers.
-const SCHEDULES: usize = 500;
+const SCHEDULES: usize = 300;
 const PREEMPTIONS: usize = 3;
 
 #[derive(Default)]

@@ -91,8 +91,7 @@ fn lines_written(mounted: &Mounted, work: impl FnOnce()) -> Vec<Line> {
 #[test]
 fn private_files_share_no_line() {
     for mode in [Mode::NONE, Mode::FULL] {
-        // A heap that all lanes share may give two of them one line, which is not the library's
-        // doing. Inodes are aligned, and handles are kept, so that none is reused here.
+        // Inodes are kept, or the one heap would hand a lane's memory on to the next.
         let kept = RefCell::new(Vec::new());
         let lines = shared_lines(mode, |files, _| {
             let Files {
@@ -116,7 +115,8 @@ fn private_files_share_no_line() {
 
 #[test]
 fn readers_of_one_file_share_no_line() {
-    let read = |files: &Files, _| drop(files.fs.read(files.shared, 0, &mut [0; PAGE]).unwrap());
+    let read =
+        |files: &Files, _| assert_eq!(files.fs.read(files.shared, 0, &mut [0; PAGE]), Ok(PAGE));
     assert_eq!(shared_lines(Mode::FULL, read), 0);
 }
 

@@ -6,6 +6,7 @@ mod entry_layout;
 pub(crate) mod geometry;
 pub(crate) mod inode;
 pub(crate) mod journal;
+pub(crate) mod label;
 pub(crate) mod log_page;
 pub(crate) mod saved;
 pub(crate) mod superblock;

@@ -47,12 +47,8 @@ struct RawSuperblock {
     dead_zone_blocks: U64,
     lanes: U32,
     protection: U32,
-    /// With the next two: this NVDIMM's place among those of one file system.
-    device_index: U32,
-    device_count: U32,
-    first_block: U64,
     created: RawTime,
-    reserved: [u8; 36],
+    reserved: [u8; 52],
 }
 
 const _: () = assert!(size_of::<RawSuperblock>() == SUPERBLOCK_SIZE);
@@ -68,7 +64,7 @@ impl ImageInfo {
             dead_zone_blocks: (self.dead_zone / PAGE_SIZE).into(),
             lanes: self.lanes.into(),
             protection: (self.protection as u32).into(),
-            device_count: 1.into(),
+
             created: RawTime::new(self.created),
             ..RawSuperblock::new_zeroed()
         };
@@ -92,9 +88,7 @@ impl ImageInfo {
         if raw.features != 0 {
             return Err(Error::UnknownFeatures(raw.features.get()));
         }
-        if raw.device_count != 1 || raw.device_index != 0 || raw.first_block != 0 {
-            return Err(Error::Unsupported("the image is one of several NVDIMMs"));
-        }
+
         Ok(Self {
             version: VERSION,
             id: raw.id,

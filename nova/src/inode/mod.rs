@@ -17,6 +17,8 @@ use crate::volume::Volume;
 use state::State;
 
 /// There is at most one for each inode number, so its lock also guards the inode on the media.
+// Heaps give each thread its own lines. A test that plays many lanes on one thread needs this.
+#[cfg_attr(test, repr(align(64)))]
 pub(crate) struct Inode {
     pub ino: u64,
     pub kind: FileKind,

@@ -114,7 +114,7 @@ impl Cleaner<'_> {
                 self.journal.commit(self.store);
                 dead.iter()
                     .for_each(|&page| self.space.free_log_page(self.store, page));
-                self.store.tallies.fast_cleaned_pages.add(dead.len() as u64);
+                self.journal.cleaned.fast += dead.len() as u64;
             }
             log.pages.push(old_pages[index]);
             left.push(entries);
@@ -159,10 +159,7 @@ impl Cleaner<'_> {
                 .for_each(|page| self.space.free_log_page(self.store, page));
             log.pages.insert_many(start, copy.new_pages.drain(..));
             log.entries -= old_entries - copy.entries;
-            self.store
-                .tallies
-                .thorough_cleaned_pages
-                .add((end - start - new_pages) as u64);
+            self.journal.cleaned.thorough += (end - start - new_pages) as u64;
             start += new_pages;
         }
         Ok(())

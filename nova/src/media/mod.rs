@@ -4,6 +4,7 @@
 #[cfg(feature = "std")]
 mod image;
 mod memory;
+mod set;
 pub(crate) mod x86;
 
 use alloc::vec::Vec;
@@ -12,6 +13,8 @@ use core::ops::Range;
 #[cfg(feature = "std")]
 pub use image::{Image, ImageError};
 pub use memory::Memory;
+pub(crate) use set::refusal_of_member;
+pub use set::{Device, DeviceSet};
 
 use crate::Result;
 use crate::checksum::PageDigest;
@@ -74,7 +77,6 @@ pub trait Media: Send + Sync {
     }
 
     /// Allows or forbids the calling thread's stores, and returns whether they were allowed.
-    /// Only a file system mounted with write protection calls it.
     fn set_writable(&self, writable: bool) -> bool {
         let _ = writable;
         true
@@ -84,6 +86,11 @@ pub trait Media: Send + Sync {
     fn provision(&self, offset: u64, length: u64) -> Result<()> {
         let _ = (offset, length);
         Ok(())
+    }
+
+    /// The offset at which each part of the media starts, in order, and that part's NUMA node.
+    fn nodes(&self) -> Vec<(u64, u32)> {
+        Vec::new()
     }
 
     /// Pushes fenced stores further, where the media is only a cache of a disk.

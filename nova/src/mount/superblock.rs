@@ -3,6 +3,7 @@
 use crate::format::geometry::Geometry;
 use crate::format::superblock::SUPERBLOCK_SIZE;
 use crate::limits::PAGE_SIZE;
+use crate::media::refusal_of_member;
 use crate::store::Store;
 use crate::{Error, ImageInfo, Media, Result, Structure};
 
@@ -23,7 +24,7 @@ pub(crate) fn read_geometry(media: &dyn Media) -> Result<Geometry> {
             let replica = read_copy(media, last_block).ok();
             replica
                 .filter(|info| info.size == last_block + PAGE_SIZE)
-                .ok_or(error)?
+                .ok_or_else(|| refusal_of_member(media).unwrap_or(error))?
         }
         primary => primary?,
     };

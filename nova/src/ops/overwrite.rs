@@ -68,7 +68,7 @@ impl Volume {
         }
         let staged = offset.and_then(|offset| self.stage(offset, bytes));
         let state = self.write(node)?;
-        if self.may_write_in_place(&state.file) {
+        if self.may_write_in_place(&state.file) || self.preferred_lane(&state.file).is_some() {
             // The copy is wasted, and so would the next be.
             node.0.contended.store(false, Ordering::Relaxed);
             return Ok((state, None));
@@ -128,8 +128,7 @@ impl Volume {
             return Ok(false);
         }
         self.store
-            .write(extent.blocks.first * PAGE_SIZE + offset % PAGE_SIZE, bytes);
-        self.store.fence();
+            .write_durably(extent.blocks.first * PAGE_SIZE + offset % PAGE_SIZE, bytes);
         self.store.check_media().map(|()| true)
     }
 }

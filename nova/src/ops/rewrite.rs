@@ -79,6 +79,7 @@ impl Volume {
     ) -> Result<()> {
         let (mut transaction, mut entries, file) =
             (self.begin(plan.priority), SmallVec::new(), &state.file);
+        transaction.lane = self.preferred_lane(file).unwrap_or(transaction.lane);
         let mut rewrite = Rewrite {
             transaction: &mut transaction,
             file,

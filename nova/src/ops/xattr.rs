@@ -8,7 +8,11 @@ use crate::inode::state::File;
 use crate::limits::{MAX_ATTRIBUTE_SIZE, MAX_NAME};
 use crate::space::Priority;
 use crate::transaction::Transaction;
+use crate::volume::Volume;
 use crate::{Access, Credentials, Error, FileKind, FileSystem, Node, Result, XattrMode};
+
+/// Holds the number of the NUMA node that a file's new blocks should come from.
+const PREFERRED_NODE: &[u8] = b"system.numa_node";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Namespace {
@@ -42,7 +46,8 @@ impl FileSystem {
             .collect())
     }
 
-    /// Sets an extended attribute.
+    /// Sets an extended attribute. One has a meaning: `system.numa_node` is the decimal number of
+    /// the node whose devices the file's new blocks come from, while they have room.
     pub fn set_xattr(
         &self,
         node: &Node,
@@ -54,6 +59,9 @@ impl FileSystem {
         let namespace = Namespace::of(name)?;
         if value.len() > MAX_ATTRIBUTE_SIZE {
             return Err(Error::AttributeTooLarge);
+        }
+        if name == PREFERRED_NODE && parse_node(value).is_none() {
+            return Err(Error::Invalid("a NUMA node is a decimal number"));
         }
         self.volume.with_space(|| {
             let mut state = self.volume.write(node)?;
@@ -89,6 +97,22 @@ impl FileSystem {
     }
 }
 
+impl Volume {
+    /// A lane on the node that the file prefers, if this machine has devices there and elsewhere.
+    #[inline]
+    pub(super) fn preferred_lane(&self, file: &File) -> Option<usize> {
+        let lanes = Some(&self.store.lanes).filter(|lanes| lanes.spans_nodes())?;
+        lanes.near(
+            parse_node(file.values.get(PREFERRED_NODE)?)?,
+            self.platform().lane(),
+        )
+    }
+}
+
+fn parse_node(value: &[u8]) -> Option<u32> {
+    str::from_utf8(value).ok()?.trim().parse().ok()
+}
+
 impl Transaction<'_> {
     /// The entries that set a value, a piece to each.
     pub(super) fn value_entries<'e>(
@@ -119,6 +143,9 @@ impl Namespace {
     fn of(name: &[u8]) -> Result<Self> {
         if !(1..=MAX_NAME).contains(&name.len()) {
             return Err(Error::AttributeName);
+        }
+        if name == PREFERRED_NODE {
+            return Ok(Self::User);
         }
         let known = [
             (&b"user."[..], Self::User),

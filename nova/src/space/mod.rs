@@ -36,9 +36,7 @@ pub(crate) enum Priority {
 
 pub(crate) struct Space {
     pools: Box<[Padded<Lock<Pool>>]>,
-    /// The lanes' parts start at this block, and have `lane_blocks` each. Both are whole chunks.
-    first_block: u64,
-    lane_blocks: u64,
+
     /// Already paired, since the last free blocks might all lie within one dead zone.
     reserve: Lock<Vec<Pair>>,
     /// The length of `reserve`, to read without its lock.
@@ -55,12 +53,9 @@ pub(crate) fn blocks_of(pages: Pair, count: u64) -> impl Iterator<Item = Range<u
 impl Space {
     /// An allocator with nothing free.
     pub fn new(geometry: &Geometry) -> Self {
-        let first_block = geometry.pool.start - geometry.pool.start % HUGE_BLOCKS;
-        let share = (geometry.pool.end - first_block).div_ceil(geometry.lanes() as u64);
         Self {
             pools: (0..geometry.lanes()).map(|_| Padded::default()).collect(),
-            first_block,
-            lane_blocks: share.next_multiple_of(HUGE_BLOCKS),
+
             reserve: Lock::default(),
             reserved: AtomicUsize::new(0),
         }
@@ -126,7 +121,7 @@ impl Space {
 
     /// Takes a block that has gone bad out of use, if it is free.
     pub fn withdraw(&self, store: &Store, block: u64) {
-        self.pools[self.lane_of(block)]
+        self.pools[store.lanes.owner(block).0]
             .write(store.platform())
             .remove(block);
         let is_hit = |page: &mut Pair| page.copies().any(|offset| offset / PAGE_SIZE == block);
@@ -229,10 +224,8 @@ impl Space {
         lane: usize,
         take: impl Fn(&mut Pool) -> Option<Range<u64>>,
     ) -> Option<Range<u64>> {
-        let (before, from) = self.pools.split_at(lane);
-        from.iter()
-            .chain(before)
-            .find_map(|pool| take(&mut pool.write(store.platform())))
+        let take_from = |lane: usize| take(&mut self.pools[lane].write(store.platform()));
+        take_from(lane).or_else(|| store.lanes.others(lane).find_map(take_from))
     }
 
     #[inline]
@@ -246,18 +239,12 @@ impl Space {
 
     fn free_good(&self, store: &Store, mut blocks: Range<u64>) {
         while !blocks.is_empty() {
-            let lane = self.lane_of(blocks.start);
-            let end = blocks
-                .end
-                .min(self.first_block + (lane as u64 + 1) * self.lane_blocks);
+            let (lane, lane_end) = store.lanes.owner(blocks.start);
+            let end = blocks.end.min(lane_end);
             self.pools[lane]
                 .write(store.platform())
                 .insert(blocks.start..end);
             blocks.start = end;
         }
-    }
-
-    fn lane_of(&self, block: u64) -> usize {
-        ((block - self.first_block) / self.lane_blocks) as usize
     }
 }

@@ -85,8 +85,7 @@ impl Store {
     pub fn repair(&self, offset: u64, bytes: &[u8]) {
         let _window = self.open_window();
         self.media.clear_poison(offset, bytes.len() as u64);
-        self.write(offset, bytes);
-        self.fence();
+        self.write_durably(offset, bytes);
     }
 
     #[cold]

@@ -23,6 +23,14 @@ pub(crate) struct Journal {
     /// Room for a header, then the old bytes as patches. Kept, like `redo`, to avoid allocation.
     undo: Vec<u8>,
     redo: Vec<u8>,
+    /// The log pages that the fast and the thorough cleaner have freed through this lane.
+    pub cleaned: Cleaned,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Cleaned {
+    pub fast: u64,
+    pub thorough: u64,
 }
 
 struct WordChange {
@@ -50,6 +58,7 @@ impl Journal {
             words: SmallVec::new(),
             undo,
             redo: Vec::new(),
+            cleaned: Cleaned::default(),
         };
         let pending = place
             .copies()

@@ -7,6 +7,7 @@ pub(crate) mod bad_blocks;
 pub(crate) mod copies;
 pub(crate) mod data;
 pub(crate) mod journal;
+mod lanes;
 
 use alloc::sync::Arc;
 use core::ops::Range;
@@ -18,11 +19,13 @@ use crate::platform::SharedPlatform;
 use crate::sync::{AtomicU64, Lock, Ordering};
 use crate::{Media, Platform, Result};
 use bad_blocks::BadBlocks;
+use lanes::LaneMap;
 
 pub(crate) struct Store {
     pub media: Arc<dyn Media>,
     pub platform: SharedPlatform,
     pub geometry: Geometry,
+    pub lanes: LaneMap,
     pub bad_blocks: BadBlocks,
     pub tallies: Tallies,
     write_protect: bool,
@@ -40,8 +43,6 @@ pub(crate) struct Tallies {
     pub metadata_lost: Tally,
     pub data_repaired: Tally,
     pub data_lost: Tally,
-    pub fast_cleaned_pages: Tally,
-    pub thorough_cleaned_pages: Tally,
 }
 
 #[derive(Default)]
@@ -65,6 +66,7 @@ impl Store {
         write_protect: bool,
     ) -> Self {
         Self {
+            lanes: LaneMap::new(&geometry, &media.nodes()),
             media,
             platform,
             geometry,
@@ -80,8 +82,14 @@ impl Store {
     }
 
     /// The calling thread's lane.
+    #[inline]
     pub fn lane(&self) -> usize {
-        self.platform.lane() % self.geometry.lanes()
+        let thread = self.platform.lane();
+        let near = self
+            .lanes
+            .spans_nodes()
+            .then(|| self.lanes.near(self.platform.node(), thread));
+        near.flatten().unwrap_or(thread % self.geometry.lanes())
     }
 
     /// Lets this thread store until the result is dropped. Windows nest.
@@ -100,6 +108,12 @@ impl Store {
             self.media.store(offset, bytes);
             self.media.flush(offset, bytes.len() as u64);
         }
+    }
+
+    /// Stores bytes that nothing else depends on, and waits for them.
+    pub fn write_durably(&self, offset: u64, bytes: &[u8]) {
+        self.write(offset, bytes);
+        self.fence();
     }
 
     /// Writes every copy of some metadata.
