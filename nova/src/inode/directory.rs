@@ -128,6 +128,8 @@ impl Directory {
         }
         if let Some(Child { ino, kind, cookie }) = child {
             let (name_start, name_length) = (self.names.len(), name.len() as u8);
+            make_room(&mut self.names, name.len());
+            make_room(&mut self.slots, 1);
             self.names.extend_from_slice(name);
             self.slots.push(Slot {
                 cookie,
@@ -172,5 +174,13 @@ impl Directory {
                 widen(self.slots[index].hash)
             });
         }
+    }
+}
+
+/// Grows by an eighth, since doubling would leave up to half of a large index unused.
+#[inline]
+fn make_room<T>(list: &mut Vec<T>, more: usize) {
+    if list.capacity() - list.len() < more {
+        list.reserve_exact(list.len() / 8 + 8 * more);
     }
 }

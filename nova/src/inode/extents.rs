@@ -5,6 +5,7 @@ use core::ops::Range;
 
 use crate::format::Epoch;
 use crate::format::entry::{Blocks, Contents};
+use crate::limits::{MAX_IMAGE_SIZE, PAGE_SIZE};
 
 /// Consecutive pages in consecutive blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,16 +55,18 @@ impl Extent {
 /// An [`Extent`] without its first page, packed because files can have millions.
 #[derive(Clone, Copy)]
 struct Packed {
-    block: u64,
-    count: u64,
+    block: u32,
+    count: u32,
     born: Epoch,
     contents: Contents,
 }
 
+const _: () = assert!(MAX_IMAGE_SIZE / PAGE_SIZE <= u32::MAX as u64);
+
 fn pack(extent: &Extent) -> Packed {
     Packed {
-        block: extent.blocks.first,
-        count: extent.count,
+        block: extent.blocks.first as u32,
+        count: extent.count as u32,
         born: extent.born,
         contents: extent.blocks.contents,
     }
@@ -71,12 +74,12 @@ fn pack(extent: &Extent) -> Packed {
 
 fn unpack((&page, packed): (&u64, &Packed)) -> Extent {
     let blocks = Blocks {
-        first: packed.block,
+        first: packed.block.into(),
         contents: packed.contents,
     };
     Extent {
         page,
-        count: packed.count,
+        count: packed.count.into(),
         blocks,
         born: packed.born,
     }
@@ -160,7 +163,7 @@ impl Extents {
         if let Some((page, packed)) = self.by_page.range_mut(..new.pages().end).next_back() {
             let old = unpack((page, packed));
             if old.continues_into(&new) {
-                packed.count += new.count;
+                packed.count += new.count as u32;
                 self.pages += new.count;
                 return;
             }
