@@ -1,7 +1,7 @@
 //! Seeded workloads. A [`Workload`] looks at what a machine holds, so that most of its steps make
 //! sense, and a few do not.
 
-use alloc::{format, string::String, vec::Vec};
+use alloc::{format, string::String, vec, vec::Vec};
 
 use fastrand::Rng;
 
@@ -14,8 +14,36 @@ use crate::limits::PAGE_SIZE;
 pub struct Workload {
     /// The most bytes that one step writes or allocates. Most steps take far fewer.
     pub largest_write: u64,
+    /// Each is here as often as it should come up.
+    topics: Vec<Topic>,
+    /// How many of the existing files of a kind are chosen from.
+    spread: usize,
     rng: Rng,
 }
+
+#[derive(Clone, Copy)]
+enum Topic {
+    Names,
+    Data,
+    Attributes,
+    Handles,
+    Mappings,
+    Snapshots,
+    Rollback,
+    Machine,
+}
+
+/// With their usual weights.
+const TOPICS: [(Topic, usize); 8] = [
+    (Topic::Names, 30),
+    (Topic::Data, 30),
+    (Topic::Attributes, 11),
+    (Topic::Handles, 6),
+    (Topic::Mappings, 9),
+    (Topic::Snapshots, 6),
+    (Topic::Rollback, 1),
+    (Topic::Machine, 5),
+];
 
 /// Paths to choose from.
 struct Paths {
@@ -26,25 +54,34 @@ struct Paths {
 }
 
 impl Workload {
-    /// The workload that `seed` stands for.
+    /// The workload that `seed` stands for. Seeds differ in their mix of steps and in how many
+    /// files they spread them over, so that some build wide trees and others long logs.
     pub fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let weights =
+            TOPICS.map(|(topic, weight)| vec![topic; weight * [0, 1, 1, 1, 4][rng.usize(..5)]]);
+        let topics = [&[Topic::Names, Topic::Data][..], &weights.concat()].concat();
+        let spread = [1, 3, usize::MAX, usize::MAX][rng.usize(..4)];
         Self {
             largest_write: 3 * PAGE_SIZE,
-            rng: Rng::with_seed(seed),
+            topics,
+            spread,
+            rng,
         }
     }
 
     /// A step to run next on `machine`. It may fail, if the model fails alike.
     pub fn next_step(&mut self, machine: &Machine) -> String {
         let paths = self.paths(machine);
-        let step = match self.rng.u32(..100) {
-            0..32 => self.name_step(&paths),
-            32..62 => self.data_step(&paths.file),
-            62..73 => self.attribute_step(&paths.any),
-            73..79 => self.handle_step(&paths),
-            79..88 => self.mapping_step(&paths.file),
-            88..95 => self.snapshot_step(),
-            _ => self
+        let step = match self.topics[self.rng.usize(..self.topics.len())] {
+            Topic::Names => self.name_step(&paths),
+            Topic::Data => self.data_step(&paths.file),
+            Topic::Attributes => self.attribute_step(&paths.any),
+            Topic::Handles => self.handle_step(&paths),
+            Topic::Mappings => self.mapping_step(&paths.file),
+            Topic::Snapshots => self.snapshot_step(),
+            Topic::Rollback => format!("rollback {}", self.snapshot_name()),
+            Topic::Machine => self
                 .pick(&["remount", "crash", "lane 0", "lane 1", "scrub"])
                 .into(),
         };
@@ -63,7 +100,10 @@ impl Workload {
             let fits = existing
                 .iter()
                 .filter(|(_, other)| kind.is_none_or(|kind| kind == *other));
-            let fits: Vec<_> = fits.map(|(path, _)| path.as_str()).collect();
+            let fits: Vec<_> = fits
+                .take(self.spread)
+                .map(|(path, _)| path.as_str())
+                .collect();
             String::from(self.rng.choice(fits).unwrap_or("/a"))
         };
         let (any, mut file) = (existing_path(None), existing_path(Some(FileKind::File)));
@@ -202,13 +242,16 @@ impl Workload {
         }
     }
 
+    fn snapshot_name(&mut self) -> &'static str {
+        self.pick(&["s1", "s2", "s3"])
+    }
+
     fn snapshot_step(&mut self) -> String {
-        let name = self.pick(&["s1", "s2", "s3"]);
-        match self.rng.u32(..8) {
-            0..3 => format!("snapshot {name}"),
-            3..5 => format!("forget {name}"),
-            5..7 => format!("rollback {name}"),
-            _ => "reclaim".into(),
+        match self.pick(&[
+            "snapshot", "snapshot", "snapshot", "forget", "forget", "reclaim",
+        ]) {
+            "reclaim" => "reclaim".into(),
+            verb => format!("{verb} {}", self.snapshot_name()),
         }
     }
 }

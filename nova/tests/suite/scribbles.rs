@@ -119,11 +119,17 @@ fn scribbles_lose_no_metadata(mut machine: Machine, count: u64) -> u64 {
 
 fn aged() -> Machine {
     let (mut machine, mut workload) = (machine(Mode::FULL, ""), Workload::new(5));
-    for _ in 0..600 {
-        let step = workload.next_step(&machine);
-        machine.run(&step).unwrap();
+    // Files come and go between the random steps, which scatters logs among data.
+    for n in 0..600 {
+        let (step, file) = (workload.next_step(&machine), n % 23);
+        let renew = format!(
+            "?unlink f{file}; ?create f{file}; ?append f{file} {}",
+            n * 17
+        );
+        machine.run(&format!("{step}; {renew}")).unwrap();
     }
     machine.run("remount").unwrap();
+    assert!(machine.data_frames().unwrap().len() > 40);
     machine
 }
 
