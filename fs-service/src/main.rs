@@ -23,6 +23,7 @@ mod hardware;
 mod lasting;
 mod locks;
 mod platform;
+mod programs;
 mod quota;
 mod receipts;
 #[cfg(feature = "sabotage")]

@@ -8,7 +8,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use nova::{Credentials, FileSystem, FormatOptions, MountOptions, Protection};
-use nova_protocol::MAX_WAITING;
+use nova_protocol::{MAX_WAITING, MOUNT_POINT, SCRATCH_POINT};
 use runtime::capability::Capability;
 use runtime::env;
 use runtime::error::ENOLCK;
@@ -20,6 +20,7 @@ use crate::failure::Result;
 use crate::handles::{Handles, open_files};
 use crate::locks::Locks;
 use crate::platform::{Grants, Guest};
+use crate::programs::Programs;
 use crate::quota::Quota;
 use crate::receipts::Receipts;
 use crate::seats::{AllSeats, Seats};
@@ -33,6 +34,7 @@ pub struct Service {
     pub receipts: Receipts,
     pub mapped: MappedFiles,
     pub locks: Locks,
+    pub programs: Programs,
     /// The requests that are parked until a lock is free or a scrub is done.
     pub waiting: Quota,
     pub grants: Arc<Grants>,
@@ -64,6 +66,11 @@ impl Service {
             Arc::new(Grants { socket, nvdimm }),
             Arc::<Chores>::default(),
         );
+        options.mount_point = if was_told("format") {
+            SCRATCH_POINT
+        } else {
+            MOUNT_POINT
+        };
         options.mapper = Some(grants.clone());
         let platform = Arc::new(Guest {
             chores: chores.clone(),
@@ -86,6 +93,7 @@ impl Service {
             receipts,
             mapped: MappedFiles::of(&handles),
             locks: Locks::new(lasting),
+            programs: Programs::of(&handles),
             waiting: Quota::new(MAX_WAITING, ENOLCK),
             handles,
             fs: Seats::new(fs, background::THREADS + workers),

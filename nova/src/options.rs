@@ -90,6 +90,8 @@ pub struct MountOptions {
     pub inode_cache: usize,
     /// Whoever maps file pages into address spaces. Without one, files cannot be mapped.
     pub mapper: Option<Arc<dyn Mapper>>,
+    /// Where the embedder shows the root. An absolute symlink target may start with this in place of `/`.
+    pub mount_point: &'static [u8],
     /// Gives all names one hash, so that tests can show that names are compared whole.
     pub(crate) collide_names: bool,
 }
@@ -102,6 +104,7 @@ impl Default for MountOptions {
             write_protect: false,
             inode_cache: 65_536,
             mapper: None,
+            mount_point: b"",
             collide_names: false,
         }
     }

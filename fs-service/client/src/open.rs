@@ -1,6 +1,6 @@
 //! The choices made when opening a file.
 
-use nova_protocol::{O_TMPFILE, Subject};
+use nova_protocol::{O_PROGRAM, O_TMPFILE, Subject};
 use runtime::flag::{
     O_APPEND, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY, O_STAT, O_TRUNC, O_WRONLY,
 };
@@ -80,6 +80,11 @@ impl OpenOptions {
     /// [`hard_link`](crate::hard_link) can give it one, unless `create_new` is set too.
     pub const fn temporary(self, on: bool) -> Self {
         self.set(O_TMPFILE, on)
+    }
+
+    /// Keeps others from opening the file to change it, while it is open or mapped (`ETXTBSY`).
+    pub const fn program(self, on: bool) -> Self {
+        self.set(O_PROGRAM, on)
     }
 
     /// The permissions of a new file, `0o644` unless set.

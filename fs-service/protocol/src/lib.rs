@@ -14,6 +14,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, TryFromBytes};
 
 /// Where the scheme sits in the namespace. A path may start with this in place of `/`.
 pub const MOUNT_POINT: &[u8] = b"/scheme/nova";
+/// Where Linux programs find the instance that serves scratch memory.
+pub const SCRATCH_POINT: &[u8] = b"/tmp";
 /// The longest path or symlink target.
 pub const MAX_PATH: usize = 4095;
 /// The longest name of a file, a snapshot or an extended attribute.
@@ -42,6 +44,9 @@ pub const SEEK_DATA: usize = 3;
 pub const SEEK_HOLE: usize = 4;
 /// An open flag: make a file with no name, as if in the directory that the path names.
 pub const O_TMPFILE: usize = 0x0100_0000;
+/// An open flag: the file is run as a program. While the handle or a mapping of it lasts, opening the
+/// file to change it fails with `ETXTBSY`.
+pub const O_PROGRAM: usize = 0x0010_0000;
 /// A `Frenameat` flag: fail if the new name exists.
 pub const RENAME_NOREPLACE: u64 = 1;
 /// A `Frenameat` flag: swap the two files.

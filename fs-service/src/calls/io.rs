@@ -3,8 +3,8 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use nova::{FileKind, Follow, NewFile, Node, OpenFlags};
-use nova_protocol::{MOUNT_POINT, O_TMPFILE, SEEK_DATA, SEEK_HOLE};
-use runtime::error::{EBADF, EEXIST, EINVAL, ENAMETOOLONG, ENOTDIR, ENXIO, EOPNOTSUPP};
+use nova_protocol::{MOUNT_POINT, O_PROGRAM, O_TMPFILE, SEEK_DATA, SEEK_HOLE};
+use runtime::error::{EBADF, EEXIST, EINVAL, ENAMETOOLONG, ENOTDIR, ENXIO, EOPNOTSUPP, ETXTBSY};
 use runtime::flag::{
     F_GETFL, F_SETFL, O_ACCMODE, O_APPEND, O_CREAT, O_DIRECTORY, O_EXCL, O_FCNTL_MASK, O_NOFOLLOW,
     O_RDONLY, O_STAT, O_SYMLINK, O_TRUNC, O_WRONLY, SEEK_CUR, SEEK_END, SEEK_SET,
@@ -36,18 +36,23 @@ impl Call<'_> {
         } else {
             flags
         };
-        let kept = flags & (O_ACCMODE | O_FCNTL_MASK | O_STAT);
+        let kept = flags & (O_ACCMODE | O_FCNTL_MASK | O_STAT | O_PROGRAM);
         let open = || self.find_or_create(path, flags);
-        self.service
-            .handles
-            .insert(self.receipt, self.pid, kept, open)
-            .map(Answer::Handle)
+        let handles = &self.service.handles;
+        let number = handles.insert(self.receipt, self.pid, kept, open)?;
+        if flags & O_PROGRAM != 0 {
+            self.service.programs.add(handles.get(number)?);
+        }
+        Ok(Answer::Handle(number))
     }
 
     pub(super) fn close(self) -> Result<()> {
         let handle = self.handle()?;
         if handle.record.has_locked.load(Relaxed) != 0 {
             self.service.locks.release(self.service, handle.number);
+        }
+        if handle.has(O_PROGRAM) {
+            self.service.programs.remove(handle);
         }
         self.service.handles.remove(self.receipt, handle);
         Ok(())
@@ -90,6 +95,18 @@ impl Call<'_> {
                 }
                 made => return Ok(made?),
             }
+        }
+        if has(O_WRONLY | O_TRUNC) && !has(O_EXCL) && self.service.programs.any() {
+            let follow = if has(O_NOFOLLOW) {
+                Follow::No
+            } else {
+                Follow::Yes
+            };
+            let is_running = |node: Node| self.service.programs.contains(node.ino());
+            require(
+                !fs.lookup(&at, path, follow, who).is_ok_and(is_running),
+                ETXTBSY,
+            )?;
         }
         let node = fs.open(&at, path, wanted, mode, who)?;
         // There is no pipe, socket or device here behind such a name.

@@ -198,7 +198,14 @@ impl<'a> Walk<'a> {
             .symlinks_left
             .checked_sub(1)
             .ok_or(Error::SymlinkLoop)?;
-        self.fs.read_link(link)
+        let target = self.fs.read_link(link)?;
+        Ok(
+            match target.strip_prefix(self.fs.volume.options.mount_point) {
+                Some([]) => b"/".into(),
+                Some(rest @ [b'/', ..]) => rest.into(),
+                _ => target,
+            },
+        )
     }
 }
 

@@ -11,7 +11,7 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 use core::fmt;
 
-use linux_raw_sys::general::{AT_FDCWD, O_RDONLY, S_IFMT, S_IFREG, SIGSEGV};
+use linux_raw_sys::general::{AT_FDCWD, S_IFMT, S_IFREG, SIGSEGV};
 use nova_client::Access;
 use runtime::sync::Mutex;
 
@@ -168,7 +168,7 @@ fn open_program(path: &[u8]) -> Outcome<Arc<Description>> {
     let place = Place::find(AT_FDCWD, path, 0)?;
     require(Status::of(&place)?.file.mode & S_IFMT == S_IFREG, EACCES)?;
     check_access(&place, Access::EXECUTE)?;
-    Ok(open::open(&place, O_RDONLY, 0)?)
+    Ok(open::open_program(&place)?)
 }
 
 /// Up to `len` bytes from `offset`.

@@ -40,7 +40,7 @@ impl Mount {
     pub const fn path(self) -> &'static [u8] {
         match self {
             Self::Nova => nova_client::MOUNT_POINT,
-            Self::Temporary => b"/tmp",
+            Self::Temporary => nova_protocol::SCRATCH_POINT,
         }
     }
 }

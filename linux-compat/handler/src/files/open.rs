@@ -65,6 +65,21 @@ pub fn open(place: &Place, flags: u32, mode: u32) -> Result<Arc<Description>> {
     Ok(Description::new(object, flags & !CREATION_FLAGS))
 }
 
+/// Opens a regular file for an exec.
+pub fn open_program(place: &Place) -> Result<Arc<Description>> {
+    let Some(mount) = place.mount() else {
+        return open(place, O_RDONLY, 0);
+    };
+    let options = options(O_RDONLY, 0).program(true);
+    match place {
+        Place::Open(description) => Ok(description.clone()),
+        _ => Ok(Description::new(
+            Object::Stored(place.ask(EACCES, |path| options.open(path))?, mount),
+            O_RDONLY,
+        )),
+    }
+}
+
 #[inline]
 fn options(flags: u32, mode: u32) -> fs::OpenOptions {
     let has = |flag| flags & flag != 0;
