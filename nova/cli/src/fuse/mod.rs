@@ -1,0 +1,131 @@
+//! `novafs mount`: serves an image through FUSE until it is unmounted or a signal arrives.
+
+mod adapter;
+mod convert;
+mod reclaim;
+mod reply;
+mod state;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
+use nova::{FileSystem, Image, MountOptions};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+pub use convert::new_node;
+
+use crate::show;
+use reclaim::Reclaimer;
+use state::Served;
+
+/// More threads than this only wait for each other in the kernel.
+const MAX_THREADS: usize = 8;
+
+/// Serve an image as a directory through FUSE, until it is unmounted or interrupted
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  novafs mount nova.img /mnt/nova")]
+pub struct Mount {
+    /// The image file
+    image: PathBuf,
+    /// The directory to mount it on
+    dir: PathBuf,
+    /// A list of: relaxed (overwrite in place, not atomically), write-protect
+    #[arg(long, value_name = "LIST")]
+    mount_options: Option<MountOptions>,
+    /// Never change the image file
+    #[arg(long)]
+    read_only: bool,
+    /// Turn off the kernel's permission checks, so that tests meet the library's own. Nothing then
+    /// guards FIFOs and sockets, which the kernel opens without asking.
+    #[arg(long, hide = true)]
+    no_kernel_checks: bool,
+}
+
+impl Mount {
+    pub fn run(self) -> Result<()> {
+        self.check_directory()
+            .with_context(|| show::path(&self.dir))?;
+        let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+        let reclaimer = Arc::new(Reclaimer::default());
+        let fs = Arc::new(self.open(reclaimer.clone())?);
+        let served = reclaimer.run_during(&fs, || self.serve(fs.clone(), signals));
+        let fs = Arc::into_inner(fs).context("a FUSE thread failed; the image will recover")?;
+        fs.unmount().with_context(|| show::path(&self.image))?;
+        served.with_context(|| format!("cannot mount on {}", show::path(&self.dir)))
+    }
+
+    fn check_directory(&self) -> Result<()> {
+        ensure!(self.dir.metadata()?.is_dir(), nova::Error::NotADirectory);
+        Ok(())
+    }
+
+    fn open(&self, platform: Arc<Reclaimer>) -> Result<FileSystem> {
+        let mut options = self.mount_options.clone().unwrap_or_default();
+        options.read_only = self.read_only;
+        let image = match self.read_only {
+            true => Image::open_read_only(&self.image)?,
+            false => Image::open(&self.image)?,
+        };
+        FileSystem::mount(Arc::new(image), platform, &options)
+            .with_context(|| show::path(&self.image))
+    }
+
+    fn serve(&self, fs: Arc<FileSystem>, signals: Signals) -> Result<()> {
+        let served = Served::new(fs.clone(), !self.no_kernel_checks);
+        let mut session = Session::new(served, &self.dir, &self.config())?;
+        let (unmounter, watcher) = (session.unmount_callable(), signals.handle());
+        thread::scope(|scope| {
+            scope.spawn(|| unmount_on_signal(signals, unmounter, &fs));
+            let outcome = session.run();
+            watcher.close();
+            Ok(outcome?)
+        })
+    }
+
+    fn config(&self) -> Config {
+        let mut config = Config::default();
+        config.mount_options = vec![
+            MountOption::FSName(show::path(&self.image)),
+            MountOption::Subtype("nova".into()),
+            MountOption::NoDev,
+            MountOption::NoSuid,
+            if self.read_only {
+                MountOption::RO
+            } else {
+                MountOption::RW
+            },
+        ];
+        if !self.no_kernel_checks {
+            config.mount_options.push(MountOption::DefaultPermissions);
+        }
+        // The superuser's mount is for everyone. FUSE keeps anyone else's to themselves.
+        if rustix::process::geteuid().is_root() {
+            config.acl = SessionACL::All;
+        }
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        config.n_threads = Some(cores.min(MAX_THREADS));
+        config
+    }
+}
+
+/// The first signal detaches the directory, and the session ends when its last file is closed.
+/// A second one does not wait for that.
+fn unmount_on_signal(mut signals: Signals, mut unmounter: SessionUnmounter, fs: &FileSystem) {
+    let mut signals = signals.forever();
+    if signals.next().is_none() {
+        return;
+    }
+    eprintln!("novafs: unmounting once all files are closed; interrupt again to stop now");
+    if let Err(error) = unmounter.unmount() {
+        show::error(&anyhow!(error).context("cannot unmount"));
+    }
+    if signals.next().is_some() {
+        let outcome = fs.sync(fs.root()).context("cannot write the image back");
+        show::error(&outcome.err().unwrap_or(anyhow!("stopped with files open")));
+        std::process::exit(1);
+    }
+}

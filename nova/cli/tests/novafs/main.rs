@@ -1,0 +1,11 @@
+//! Runs the `novafs` binary as a user would.
+
+mod copy;
+mod images;
+mod mount;
+mod protection;
+mod reader;
+mod snapshots;
+mod suites;
+mod support;
+mod tree;

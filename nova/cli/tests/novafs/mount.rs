@@ -1,0 +1,224 @@
+//! `mount`, in what the outside suites leave untested.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags, SeekFrom, linkat, renameat_with, seek};
+use rustix::process::Signal;
+
+use crate::support::{Scratch, eventually, isolated, noise};
+use crate::tree::assert_same;
+
+fn is_mounted(scratch: &Scratch) -> bool {
+    let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
+    mounts.contains(scratch.path("mnt").to_str().unwrap())
+}
+
+#[test]
+fn each_way_of_ending_a_mount_is_clean() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        for signal in [
+            Some(Signal::INT),
+            Some(Signal::TERM),
+            Some(Signal::HUP),
+            None,
+        ] {
+            let mounted = scratch.mount("");
+            scratch.shell("printf x >> mnt/f");
+            scratch.fails(1, "ls img", "in use");
+            match signal {
+                Some(signal) => mounted.signal(signal),
+                None => drop(scratch.shell("fusermount3 -u mnt")),
+            }
+            assert!(mounted.wait().success() && !is_mounted(&scratch));
+            assert_eq!(scratch.inspect("")["cleanly_unmounted"], true);
+        }
+        assert_eq!(scratch.ok("cat img f"), "xxxx");
+    });
+}
+
+#[test]
+fn a_signal_waits_for_open_files_and_a_second_does_not() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        let mounted = scratch.mount("");
+        let mut file = File::create(scratch.path("mnt/f")).unwrap();
+        let _orphan = File::create(scratch.path("mnt/orphan")).unwrap();
+        fs::remove_file(scratch.path("mnt/orphan")).unwrap();
+        mounted.signal(Signal::INT);
+        eventually("the directory to be detached", || !is_mounted(&scratch));
+        file.write_all(b"late").unwrap();
+        mounted.signal(Signal::INT);
+        assert_eq!(mounted.wait().code(), Some(1));
+
+        assert_eq!(scratch.inspect("")["cleanly_unmounted"], false);
+        scratch.ok("fsck img");
+        assert_eq!(scratch.ok("cat img f"), "late");
+    });
+}
+
+#[test]
+fn a_mount_and_the_commands_see_the_same_tree() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 64M");
+        scratch.shell("mkdir -p tree/many; cd tree; seq 2000 > f; ln f g; ln -s f l; cd many; touch $(seq 1500)");
+        xattr::set(scratch.path("tree/f"), "user.note", b"kept").unwrap();
+        scratch.ok("put img tree /");
+        let mounted = scratch.mount("");
+        assert_same(&scratch.path("tree"), &scratch.path("mnt/tree"));
+        scratch.shell("cp -a tree mnt/copy; rm -r mnt/tree");
+        mounted.unmount();
+        scratch.ok("get img copy copy");
+        assert_same(&scratch.path("tree"), &scratch.path("copy"));
+    });
+}
+
+#[test]
+fn nameless_files_holes_and_exchanges_work() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        let mounted = scratch.mount("");
+        let (a, b) = (scratch.path("mnt/a"), scratch.path("mnt/b"));
+        let flags = OFlags::TMPFILE | OFlags::RDWR;
+        let file = File::from(rustix::fs::open(scratch.path("mnt"), flags, Mode::RWXU).unwrap());
+        file.write_all_at(b"data", 1 << 20).unwrap();
+        assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(1 << 20));
+        assert_eq!(seek(&file, SeekFrom::Hole(1 << 20)), Ok((1 << 20) + 4));
+        linkat(file, "", CWD, &a, AtFlags::EMPTY_PATH).unwrap();
+
+        fs::write(&b, "other").unwrap();
+        renameat_with(CWD, &a, CWD, &b, RenameFlags::EXCHANGE).unwrap();
+        assert!(fs::read(&b).unwrap().ends_with(b"data"));
+        mounted.unmount();
+        assert_eq!(scratch.ok("cat img a"), "other");
+    });
+}
+
+#[test]
+fn supplementary_groups_count() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        let mounted = scratch.mount("--no-kernel-checks");
+        let outcome = scratch.shell(
+            "chmod 755 .; echo secret > mnt/f; chgrp 77 mnt/f; chmod 640 mnt/f
+             setpriv --reuid 5 --regid 5 --groups 76,77 cat mnt/f
+             setpriv --reuid 5 --regid 5 --groups 76 cat mnt/f || echo refused",
+        );
+        assert_eq!(outcome, "secret\nrefused\n");
+        mounted.unmount();
+    });
+}
+
+#[test]
+fn snapshots_are_directories_and_their_space_comes_back() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 64M");
+        let mounted = scratch.mount("");
+        let free = || rustix::fs::statvfs(scratch.path("mnt")).unwrap().f_bfree;
+        scratch.write("mnt/large", noise(1, 16 << 20));
+        let outcome = scratch.shell(
+            "cd mnt; echo old > f; mkdir .snapshots/s; echo new > f; rm large
+             ls -A . .snapshots; cat f .snapshots/s/f
+             (echo changed > .snapshots/s/f) 2>&1 | grep -o Read-only",
+        );
+        assert_eq!(outcome, ".:\nf\n\n.snapshots:\ns\nnew\nold\nRead-only\n");
+        assert!(scratch.read("mnt/.snapshots/s/large") == noise(1, 16 << 20));
+
+        let held = free();
+        assert_eq!(
+            scratch.shell("rmdir mnt/.snapshots/s; ls mnt/.snapshots"),
+            ""
+        );
+        eventually("the snapshot's space", || free() >= held + 4096);
+        mounted.unmount();
+        scratch.ok("fsck img");
+    });
+}
+
+#[test]
+fn a_lost_page_fails_alone_and_never_shortens_the_file() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        let contents = noise(1, 5 * 4096);
+        scratch.put("f", &contents);
+        scratch.ok("inject scribble img --path f --offset 8K --length 1K");
+        let mounted = scratch.mount("");
+        let file = File::open(scratch.path("mnt/f")).unwrap();
+        for (index, expected) in contents.chunks(4096).enumerate() {
+            let mut page = [0; 4096];
+            let outcome = file.read_exact_at(&mut page, index as u64 * 4096);
+            match index {
+                2 => assert_eq!(outcome.unwrap_err().raw_os_error(), Some(5)),
+                _ => assert!(outcome.is_ok() && page == expected),
+            }
+        }
+        drop(file);
+        mounted.unmount();
+    });
+}
+
+#[test]
+fn mount_options_reach_the_library() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        scratch.fails(
+            2,
+            "mount img . --mount-options fast",
+            "relaxed and write-protect",
+        );
+        scratch.fails(1, "mount img . --mount-options relaxed", "relaxed");
+        scratch.fails(1, "mount img missing", "No such file");
+        scratch.fails(1, "mount img img", "not a directory");
+
+        scratch.put("f", "text");
+        let before = scratch.read("img");
+        let mounted = scratch.mount("--read-only");
+        assert_eq!(
+            scratch.shell("cat mnt/f; touch mnt/g 2>&1 | grep -o Read-only"),
+            "textRead-only\n"
+        );
+        mounted.unmount();
+        assert!(scratch.read("img") == before);
+    });
+}
+
+/// The image lies in a second mount, which stands for a disk: killing that one loses whatever the
+/// host's page cache has not passed on.
+#[test]
+fn fsync_reaches_the_disk() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 64M");
+        let disk = scratch.mount("");
+        scratch.ok("mkfs mnt/inner --size 32M --sparse");
+        let mounted = scratch.mount_on("mnt/inner", "top", "");
+        let mut file = File::create(scratch.path("top/f")).unwrap();
+        file.write_all(&noise(1, 100_000)).unwrap();
+        file.sync_all().unwrap();
+        drop((disk, mounted, file));
+        scratch.shell("umount top mnt");
+
+        scratch.ok("fsck img");
+        scratch.ok("get img inner survivor");
+        scratch.ok("fsck survivor");
+        assert!(scratch.exits(0, "cat survivor f").stdout == noise(1, 100_000));
+    });
+}
+
+#[test]
+fn a_full_host_disk_fails_the_write_and_not_the_mount() {
+    isolated(|| {
+        let scratch = Scratch::new();
+        scratch.shell("mkdir disk; mount -t tmpfs -o size=40M tmpfs disk; ln -s disk/img img");
+        scratch.ok("mkfs disk/img --size 256M --sparse --lanes 1");
+        let mounted = scratch.mount("");
+        scratch.write("mnt/small", "small");
+        let error = fs::write(scratch.path("mnt/large"), noise(1, 64 << 20)).unwrap_err();
+        assert_eq!(error.kind(), std::io::ErrorKind::StorageFull);
+        scratch.shell("rm mnt/large");
+        mounted.unmount();
+        scratch.ok("fsck img");
+        assert_eq!(scratch.ok("cat img small"), "small");
+    });
+}
