@@ -1,5 +1,6 @@
 # make run    boot to a shell; pass options as in: make run ARGS='--cpus 4'
 # make test   run every test
+# make soak   crash the library ten million times
 # make lint   check formatting, and run clippy and shellcheck
 # Each first installs what it lacks.
 
@@ -10,7 +11,7 @@ LINT_NEEDS := cc=gcc shellcheck=shellcheck
 
 SCRIPTS := .ci/run scripts/install-missing
 
-.PHONY: run test lint
+.PHONY: run test soak lint
 
 run:
 	@scripts/install-missing $(RUN_NEEDS)
@@ -19,6 +20,10 @@ run:
 test:
 	@scripts/install-missing $(TEST_NEEDS)
 	cargo test --locked --workspace
+
+soak:
+	@scripts/install-missing cc=gcc
+	cargo run --locked --release -p nova-fs --example soak -- 10000000
 
 lint:
 	@scripts/install-missing $(LINT_NEEDS)

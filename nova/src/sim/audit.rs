@@ -6,9 +6,16 @@ use super::failure::{Checked, Failure, ensure};
 use super::{Machine, SimMedia, SimPlatform};
 use crate::{FileSystem, MountOptions, Usage};
 
-/// Checks that a copy of `media` mounts, and that nothing in it needs repair.
+/// Checks that `media` passes fsck, that a copy of it mounts, and that nothing in it needs repair.
 pub fn check_image(media: &SimMedia) -> Result<(), Failure> {
+    expect_clean_fsck(media)?;
     expect_clean_scrub(&mount(media.fork())?)
+}
+
+pub(super) fn expect_clean_fsck(media: &SimMedia) -> Checked {
+    let problems = crate::check::check(media)?.problems;
+    ensure!(problems.is_empty(), "fsck found {problems:#?}");
+    Ok(())
 }
 
 fn mount(media: Arc<SimMedia>) -> crate::Result<FileSystem> {
@@ -32,8 +39,10 @@ pub(super) fn audit(machine: &Machine) -> Checked {
     let fs = machine.fs();
     while fs.reclaim()? {}
     expect_clean_scrub(fs)?;
+    let image = machine.media().power_cut();
+    expect_clean_fsck(&image)?;
     // Recovery works out afresh what is free, and refuses a block that has two owners.
-    let recovered = mount(machine.media().power_cut())?;
+    let recovered = mount(image)?;
     let counts = |usage: Usage| (usage.free_blocks, usage.inodes);
     let (kept, afresh) = (counts(fs.usage()), counts(recovered.usage()));
     ensure!(

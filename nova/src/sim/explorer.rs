@@ -19,7 +19,8 @@ use crate::Error;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Effort {
-    /// The most states tried at one fence. Each is mounted and compared with the model.
+    /// The most states tried at one fence. Each passes fsck, and is mounted and compared with the
+    /// model.
     pub states_per_fence: usize,
     /// One state in this many is examined in depth: crashed again during its recovery, damaged,
     /// and put to further use.
@@ -210,11 +211,12 @@ impl Explorer {
             ensure!(!returned, "the formatted device is not an image");
             return Ok(());
         }
-        // While only one superblock has its magic, there is no second copy to survive damage.
+        // While only one superblock has its magic, there is no second copy to survive damage, and
+        // fsck says so.
         if returned {
             trial.examine(self, media)
         } else {
-            trial.recover(self, media).map(drop)
+            trial.mount_and_compare(self, media).map(drop)
         }
     }
 

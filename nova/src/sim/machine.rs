@@ -275,7 +275,7 @@ impl Machine {
         Ok(image)
     }
 
-    /// Checks that nothing needs repair, and that no block is leaked or owned twice.
+    /// Checks that scrub and fsck find nothing, and that no block is leaked or owned twice.
     pub fn audit(&self) -> Result<(), Failure> {
         without_panic(|| super::audit::audit(self))
     }

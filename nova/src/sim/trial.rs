@@ -1,11 +1,12 @@
-//! Judges the crash states of one step: each must recover to the model as it stood before the
-//! step or after it, and a sample must also survive a second crash, damage and further use.
+//! Judges the crash states of one step: each must pass fsck and recover to the model as it stood
+//! before the step or after it. A sample must also survive a second crash, damage and further use.
 
 use alloc::{collections::BTreeSet, format, string::String, sync::Arc, vec::Vec};
 
 use fastrand::Rng;
 use hashbrown::HashSet;
 
+use super::audit::expect_clean_fsck;
 use super::failure::{Checked, Context, Failure, ensure, without_panic};
 use super::media::Recording;
 use super::model::Model;
@@ -91,25 +92,35 @@ impl<'a> Trial<'a> {
     }
 
     /// The lines that recovery and reading touch, if there are too many pending to try them all.
-    fn lines_read(self, explorer: &mut Explorer, point: &CrashPoint) -> Option<BTreeSet<u64>> {
+    fn lines_read(self, explorer: &Explorer, point: &CrashPoint) -> Option<BTreeSet<u64>> {
         let subsets = 1_usize << point.pending_lines().min(32);
         (subsets > explorer.effort.states_per_fence).then(|| {
             let media = point.with_everything_landed();
             // This state is among those tried, and any failure is reported there.
             media
-                .record(|| self.recover(explorer, media.clone()).is_ok())
+                .record(|| self.mount_and_compare(explorer, media.clone()).is_ok())
                 .1
                 .lines_loaded()
         })
     }
 
-    /// Mounts a state and compares it with the model.
-    pub fn recover(self, explorer: &mut Explorer, media: Arc<SimMedia>) -> Checked<Recovered<'a>> {
-        explorer.coverage.states.insert(media.fingerprint());
+    /// Runs fsck on a state, mounts it and compares it with the model.
+    fn recover(self, explorer: &mut Explorer, media: Arc<SimMedia>) -> Checked<Recovered<'a>> {
+        self.inspect(explorer, &media)?;
         self.mount_and_compare(explorer, media)
     }
 
-    fn mount_and_compare(
+    /// Counts a state, and has fsck look at it as the crash left it.
+    fn inspect(self, explorer: &mut Explorer, media: &SimMedia) -> Checked {
+        explorer.coverage.states.insert(media.fingerprint());
+        if self.is_damaged() {
+            return Ok(());
+        }
+        media.limit_loads(LOAD_LIMIT);
+        without_panic(|| expect_clean_fsck(media))
+    }
+
+    pub fn mount_and_compare(
         self,
         explorer: &Explorer,
         media: Arc<SimMedia>,
@@ -156,8 +167,10 @@ impl<'a> Trial<'a> {
 
     /// Recovers a state, then crashes its recovery, damages it, and carries on using it.
     pub fn examine(self, explorer: &mut Explorer, media: Arc<SimMedia>) -> Checked {
+        self.inspect(explorer, &media)?;
         let crashed = media.fork();
-        let (recovered, recovery) = media.record(|| self.recover(explorer, media.clone()));
+        let (recovered, recovery) =
+            media.record(|| self.mount_and_compare(explorer, media.clone()));
         let recovered = recovered?;
         self.crash_recovery(explorer, &recovery, recovered.side)?;
         if explorer.mode.protection != Protection::None && !self.is_damaged() {

@@ -43,8 +43,10 @@ impl Journal {
     /// Writes an empty journal, over whatever an earlier file system left there.
     pub fn format(store: &Store, lane: usize) {
         let place = store.geometry.journal(lane);
-        store.write_word(place.at(RETIRED), 0);
         store.write_copies(place.at(RECORD), &[0; RECORD_HEADER_SIZE]);
+        // An old record must be gone before the numbers restart, or its turn would come again.
+        store.fence();
+        store.write_word(place.at(RETIRED), 0);
     }
 
     /// Opens a lane's journal, and undoes the transaction that a crash interrupted, if any.

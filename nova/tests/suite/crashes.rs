@@ -1,10 +1,17 @@
 //! Runs the crash explorer over the catalog, over all pairs of operations and over seeded
 //! workloads.
 
-use nova::sim::{Effort, Explorer, Failure, Machine, Mode, Workload};
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::thread;
+
+use nova::sim::{Effort, Explorer, Failure, Machine, Mode, SimMedia, Workload};
 
 use crate::catalog::{self, OPERATIONS, SEQUELS, Scenario, TREE};
-use crate::support::{fill_with, in_every_mode, machine};
+use crate::support::{PAGE, fill_with, in_every_mode, machine};
+
+/// Journals start at block 2, one for each lane. Their replicas lie as far from the end.
+const JOURNAL_SIZE: u64 = 16 << 10;
 
 pub fn explorer(mode: Mode, states_per_fence: usize, in_depth_one_in: u64) -> Explorer {
     let mut explorer = Explorer::new(mode);
@@ -35,8 +42,20 @@ fn each_operation(mode: Mode) {
     );
 }
 
-in_every_mode!(each_pair_of_operations);
-fn each_pair_of_operations(mode: Mode) {
+#[test]
+fn each_pair_of_operations() {
+    let runs = Mode::ALL.map(|mode| thread::spawn(move || explore_pairs(mode)));
+    // A state that two modes reach counts once.
+    let states: HashSet<_> = runs
+        .into_iter()
+        .flat_map(|run| run.join().unwrap())
+        .collect();
+    println!("{} distinct states in all", states.len());
+    assert!(states.len() >= 100_000, "only {} states", states.len());
+}
+
+/// Crashes in the second operation of every pair, and returns the states.
+fn explore_pairs(mode: Mode) -> HashSet<u64> {
     let mut explorer = Explorer::new(mode);
     explorer.effort = Effort::QUICK;
     // Modes that differ only in write protection would otherwise try the same states.
@@ -49,7 +68,7 @@ fn each_pair_of_operations(mode: Mode) {
         }
     }
     report(&explorer);
-    assert!(explorer.coverage.states.len() >= 10_000);
+    explorer.coverage.states
 }
 
 in_every_mode!(rarer_paths);
@@ -73,7 +92,37 @@ fn formatting(mode: Mode) {
     assert!(explorer.coverage.in_depth > 0);
 }
 
-/// Explores the first steps of `script` that clean a log, and returns how many pages each cleaner
+/// Crashes in the `fsck --repair` that starts a journal afresh, over a record that it still holds.
+pub fn explore_journal_repair(explorer: &mut Explorer) -> Result<(), Failure> {
+    let mut machine = explorer.explore("lane 1; create a; lane 0; create b", "")?;
+    let media = machine.unmounted_image()?;
+    let (primary, length) = (2 * PAGE + JOURNAL_SIZE, JOURNAL_SIZE);
+    for copy in [primary, explorer.mode.size - primary - length] {
+        media.scribble(copy, b"no count");
+    }
+    let repair = |media: &Arc<SimMedia>| {
+        nova::check::repair(media.clone(), machine.platform().clone(), |_, _| {}, |_| {})
+    };
+    let (changed, recording) = media.record(|| repair(&media));
+    assert!(changed?, "the damage missed the journal");
+    for point in &recording.crash_points {
+        explorer.coverage.sites.extend(point.fence());
+        for state in point.states(explorer.effort.states_per_fence, explorer.seed) {
+            let media = state.media();
+            repair(&media)?;
+            // Each mount moves the journal's count on, towards the old record's number.
+            machine.boot(media)?.run(&"crash;".repeat(4))?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn fsck_restarting_a_journal_never_revives_an_old_record() {
+    explore_journal_repair(&mut explorer(Mode::FULL, 64, 1)).unwrap();
+}
+
+/// Explores the steps of `script` that clean a log, and returns how many pages each cleaner
 /// freed in them.
 pub fn explore_cleaning(
     explorer: &mut Explorer,

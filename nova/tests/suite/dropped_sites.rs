@@ -8,7 +8,7 @@ use std::path::Path;
 use nova::sim::{Explorer, Failure, Mode, Site};
 
 use crate::catalog::{self, TREE};
-use crate::crashes::{explore_cleaning, explorer};
+use crate::crashes::{explore_cleaning, explore_journal_repair, explorer};
 
 /// These implement `Media` or drive it for clients, and make no promise of their own.
 const OUTSIDE: [&str; 2] = ["sim", "media"];
@@ -38,12 +38,14 @@ fn calls_in(source: &str) -> Vec<u32> {
         if code.contains("fn ") {
             // A call inside such a function is reported at that function's callers.
             in_wrapper = std::mem::take(&mut marked);
-        } else if [".flush(", ".fence("]
-            .iter()
-            .any(|call| code.contains(call))
-            && !in_wrapper
-        {
-            calls.push(number);
+        } else if !in_wrapper {
+            let spellings = [".flush(", ".fence(", "::flush", "::fence"];
+            let count: usize = spellings
+                .iter()
+                .map(|call| code.matches(call).count())
+                .sum();
+            assert!(count <= 1, "two sites share a line: {line}");
+            calls.extend((count == 1).then_some(number));
         }
     }
     calls
@@ -65,6 +67,7 @@ fn trials() -> Vec<Trial> {
     let mut trials: Vec<Trial> = vec![Box::new(|explorer| {
         explorer.explore_format(&format!("{TREE}; remount"))
     })];
+    trials.push(Box::new(explore_journal_repair));
     for scenario in scenarios {
         trials.push(Box::new(move |explorer| {
             explorer
@@ -126,6 +129,7 @@ fn every_flush_and_fence_is_needed() {
             break;
         }
     }
+    println!("{} sites", in_source.len());
     assert!(!in_source.is_empty());
     assert!(
         unproven.is_empty(),

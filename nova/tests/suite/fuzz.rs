@@ -1,4 +1,5 @@
-//! Images damaged at random, past all repair. Every call must still give a result or an error.
+//! Images damaged at random, past all repair. Every call must still give a result or an error,
+//! within a bounded number of loads and a bounded heap.
 
 use std::ops::ControlFlow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,7 +10,11 @@ use nova::sim::{Machine, Mode, SimMedia, SimPlatform};
 use nova::{FileSystem, Follow, Media, NewFile, Node, RenameMode};
 
 use crate::catalog::TREE;
-use crate::support::{ROOT, each, machine};
+use crate::support::{MIB, ROOT, each, machine};
+
+const MOST_LOADS: u64 = 1_000_000;
+/// An eighth of the image's size.
+const MOST_HEAP: u64 = 4 * MIB;
 
 /// Changes a few bytes of lines that a mount reads, in ways that often still decode.
 fn damage(media: &SimMedia, lines: &[u64], rng: &mut Rng) {
@@ -72,8 +77,8 @@ fn use_tree(fs: &FileSystem, node: &Node, depth: u32) {
 
 /// Returns whether the image mounted.
 fn use_image(mode: Mode, media: Arc<SimMedia>) -> bool {
-    let _ = nova::sim::check_image(&media);
-    media.limit_loads(1_000_000);
+    media.limit_loads(MOST_LOADS);
+    let _ = nova::check::check(&*media);
     let platform = SimPlatform::at(Default::default());
     let Ok(mut fs) = FileSystem::mount(media, platform, &mode.mount_options()) else {
         return false;
@@ -112,8 +117,14 @@ fn fuzz(mode: Mode, seeds: u64) {
         for seed in 0..seeds {
             let media = image.fork();
             damage(&media, &lines, &mut Rng::with_seed(seed));
-            let outcome = catch_unwind(AssertUnwindSafe(|| use_image(mode, media)));
-            mounted += u64::from(outcome.unwrap_or_else(|_| panic!("{mode}, seed {seed}")));
+            let heap = allocation_counter::measure(|| {
+                let outcome = catch_unwind(AssertUnwindSafe(|| use_image(mode, media)));
+                mounted += u64::from(outcome.unwrap_or_else(|_| panic!("{mode}, seed {seed}")));
+            });
+            assert!(
+                (1..MOST_HEAP).contains(&heap.bytes_max),
+                "{mode}, seed {seed}: {heap:?}"
+            );
         }
     }
     assert!(

@@ -2,18 +2,20 @@
 //! cause. The explorer compares every name, attribute and byte with the model, and then keeps using
 //! the recovered image, so most scenarios need only their steps.
 
-use nova::sim::{Machine, Mode};
+use nova::sim::{Explorer, Machine, Mode};
 
 use crate::crashes::explorer;
 use crate::support::{MIB, PAGE, PROTECTIONS, Paths, ROOT, each, machine};
 
-/// Crashes in and after each step of `workload`, and runs `afterwards` on every recovered state.
+/// Crashes in and after each step of `workload`: once in every way that the explorer knows, and
+/// once in a dozen ways at each fence, with `afterwards` run on every recovered state.
 #[track_caller]
 fn crash_in(setup: &str, workload: &str, afterwards: &str) {
     for mode in PROTECTIONS {
-        let mut explorer = explorer(mode, 12, 1);
-        explorer.afterwards = afterwards.into();
-        explorer.explore(setup, workload).unwrap();
+        for mut explorer in [Explorer::new(mode), explorer(mode, 12, 1)] {
+            explorer.afterwards = afterwards.into();
+            explorer.explore(setup, workload).unwrap();
+        }
     }
 }
 

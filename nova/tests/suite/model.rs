@@ -1,8 +1,9 @@
 //! Seeded random operations, given to the library and to the model.
 
-use nova::sim::{Failure, Machine, Mode, Workload};
+use nova::Protection;
+use nova::sim::{Failure, Machine, Mode, Workload, pattern};
 
-use crate::support::{MIB, fill, in_every_mode, machine};
+use crate::support::{MIB, PAGE, fill, in_every_mode, machine};
 
 /// Runs random steps, and compares everything after every `stride` of them.
 pub fn agree(
@@ -67,4 +68,48 @@ fn workloads_with_a_tiny_inode_cache_and_colliding_names() {
     let mut mode = Mode::FULL;
     (mode.inode_cache, mode.collide_names) = (2, true);
     (300..304).for_each(|seed| run_and_empty(mode, seed, "", 12_000, 1000, 20));
+}
+
+/// Cuts the power, damages one line that has a second copy or parity, and boots what is left.
+fn crash_and_damage(machine: &Machine, rng: &mut fastrand::Rng) -> Result<Machine, Failure> {
+    let (media, healthy) = (machine.media().power_cut(), machine.media().power_cut());
+    let (result, reading) = healthy.record(|| machine.boot(healthy.clone())?.verify());
+    result?;
+    let mut lines = reading.lines_loaded();
+    if machine.fs().info().protection != Protection::Full {
+        let data = machine.data_frames()?;
+        lines.retain(|line| !data.contains(&(line - line % PAGE)));
+    }
+    let line = rng.choice(lines).unwrap();
+    match rng.bool() {
+        true => media.poison(line),
+        false => media.scribble(line, &pattern(line, 64)),
+    }
+    machine.boot(media)
+}
+
+#[test]
+fn workloads_carry_on_with_one_copy_damaged_on_top_of_a_crash() {
+    let protected = |mode: &Mode| mode.protection != Protection::None;
+    for (seed, mode) in (400..).zip(Mode::ALL.into_iter().filter(protected)) {
+        let (mut machine, mut workload) = (machine(mode, "create f"), Workload::new(seed));
+        let (mut rng, mut repairs) = (fastrand::Rng::with_seed(seed), 0);
+        for round in 0..100 {
+            let mut run = || {
+                machine.run("unmap")?;
+                machine = crash_and_damage(&machine, &mut rng)?;
+                let counters = machine.fs().counters();
+                repairs += counters.metadata_repaired + counters.data_repaired;
+                for _ in 0..10 {
+                    let step = workload.next_step(&machine);
+                    machine.run(&step)?;
+                }
+                machine.verify()?;
+                machine.run("scrub")?;
+                machine.audit()
+            };
+            run().unwrap_or_else(|failure| panic!("{mode}, seed {seed}, round {round}: {failure}"));
+        }
+        assert!(repairs > 20, "{mode}: only {repairs} repairs");
+    }
 }

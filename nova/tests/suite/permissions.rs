@@ -170,6 +170,30 @@ fn a_change_by_anyone_but_root_clears_set_id_bits() {
     }
 }
 
+/// Scripts run as root, so the explorer never meets this change.
+#[test]
+fn no_crash_leaves_a_strangers_bytes_in_a_set_id_file() {
+    for (offset, length) in [(0, 9), (0, 4096), (4096, 9)] {
+        let machine = machine(Mode::FULL, "create f; append f 4096; chmod f 6777");
+        let (fs, file) = (machine.fs(), machine.find("f").unwrap());
+        let seen = |fs: &nova::FileSystem| (fs.stat_of("f").mode, fs.get("f"));
+        let before = seen(fs);
+        let write = || fs.write(&file, offset, &vec![0; length], STRANGER);
+        let (result, recording) = machine.media().record(write);
+        result.unwrap();
+        let after = seen(fs);
+        assert_eq!((before.0, after.0), (0o6777, 0o777));
+        for state in recording
+            .crash_points
+            .iter()
+            .flat_map(|point| point.states(32, 0))
+        {
+            let found = seen(machine.boot(state.media()).unwrap().fs());
+            assert!(found == before || found == after, "{state}");
+        }
+    }
+}
+
 #[test]
 fn a_set_gid_directory_passes_on_its_group() {
     let machine = machine(Mode::FULL, "mkdir d; chown d 0 10; chmod d 2777");

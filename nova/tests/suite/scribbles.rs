@@ -19,7 +19,7 @@ fn populated(mode: Mode) -> Machine {
     )
 }
 
-/// Damages each strip that has ever been written. The others hold nothing to lose.
+/// Damages each strip that has ever been written, one at a time.
 fn sweep(mode: Mode, unmounted: bool, poison: bool) {
     let mut machine = populated(mode);
     let image = if unmounted {
@@ -62,6 +62,25 @@ fn sweep(mode: Mode, unmounted: bool, poison: bool) {
 fn each_strip_of_an_unmounted_image_can_be_lost() {
     sweep(Mode::FULL, true, false);
     sweep(Mode::METADATA, true, false);
+}
+
+/// These are most of the image, so they are damaged together.
+#[test]
+fn the_strips_that_were_never_written_can_all_be_lost() {
+    let mut machine = populated(Mode::FULL);
+    for media in [
+        machine.media().power_cut(),
+        machine.unmounted_image().unwrap(),
+    ] {
+        let written = media.written_pages();
+        let pages = (0..media.size()).step_by(PAGE as usize);
+        for page in pages.filter(|page| !written.contains(page)) {
+            media.scribble(page, &pattern(page, PAGE as usize));
+        }
+        let damaged = machine.boot(media).unwrap();
+        damaged.verify().unwrap();
+        damaged.audit().unwrap();
+    }
 }
 
 #[test]

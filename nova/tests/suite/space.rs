@@ -1,8 +1,9 @@
 //! What the file system takes, on the media and in DRAM, and what a mount has to read.
 
 use nova::sim::{Machine, Mode};
+use nova::{Error, NewFile};
 
-use crate::support::{MIB, PAGE, PROTECTIONS, Paths, each, fill, machine, sized};
+use crate::support::{MIB, PAGE, PROTECTIONS, Paths, ROOT, each, fill, machine, sized};
 
 #[test]
 fn usage_counts_blocks_and_inodes() {
@@ -114,4 +115,54 @@ fn large_files_stay_aligned_on_an_aged_image() {
     let script = format!("{small} {thinned} create big; append big {}", 8 * MIB);
     let machine = machine(sized(Mode::FULL, 128 * MIB), &script);
     assert!((0..4).all(|chunk| is_huge_aligned(&machine, "big", chunk)));
+}
+
+/// The share of an image that protection takes, once files with a mean size of `mean` have filled
+/// it, and half of them have been replaced at random three times.
+fn share_of_protection(size: u64, mean: u64) -> f64 {
+    let machine = machine(sized(Mode::FULL, size), "");
+    let (fs, mut rng) = (machine.fs(), fastrand::Rng::with_seed(mean));
+    let (mut names, bytes) = ((0..).map(|n: u64| n.to_string()), [7; 16 << 10]);
+    for round in 0..4 {
+        for name in fs.names("/").iter().filter(|_| rng.bool()) {
+            fs.remove(name).unwrap();
+        }
+        let full = names.try_for_each(|name| {
+            let (file, length) = (
+                fs.make(&name, NewFile::File)?,
+                rng.usize(..=2 * mean as usize),
+            );
+            (0..length).step_by(bytes.len()).try_for_each(|done| {
+                fs.append(&file, &bytes[..bytes.len().min(length - done)], ROOT)
+                    .map(drop)
+            })
+        });
+        assert_eq!(full, Err(Error::NoSpace), "round {round}");
+    }
+    let report = nova::check::check(&*machine.media().power_cut()).unwrap();
+    assert!(
+        report.is_clean() && report.space.free < size / 25,
+        "{report:?}"
+    );
+    let share = report.space.protection() as f64 / size as f64;
+    println!(
+        "{} KiB files: {:.1}%; {:?}",
+        mean >> 10,
+        100.0 * share,
+        report.space
+    );
+    share
+}
+
+#[test]
+fn protection_takes_at_most_14_8_percent_with_files_of_1_mib() {
+    let large = share_of_protection(128 * MIB, MIB);
+    // Parity alone takes one part in nine.
+    assert!((0.11..=0.148).contains(&large), "{large}");
+    // A small file still has a page of log, and so a page of replica.
+    let [small, tiny] = [16 << 10, 4 << 10].map(|mean| share_of_protection(64 * MIB, mean));
+    assert!(
+        large < small && small < tiny && tiny < 0.4,
+        "{small} and {tiny}"
+    );
 }

@@ -95,8 +95,8 @@ impl<'a> Surgeon<'a> {
             .checksums(block)
             .copies()
             .for_each(|copy| self.store.media.clear_poison(copy, 1));
+        // The mount that ends every repair has the fence for this.
         self.store.write_data(block, &page);
-        self.store.fence();
     }
 
     pub fn free_inode(&self, ino: u64) -> Result<()> {
@@ -226,7 +226,6 @@ fn open_journal(store: &Store, lane: usize) -> Result<Journal> {
             .copies()
             .for_each(|copy| store.media.clear_poison(copy, 2 * LINE));
         Journal::format(store, lane);
-        store.fence();
         Journal::recover(store, lane, false)
     })
 }

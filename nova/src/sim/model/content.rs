@@ -66,14 +66,15 @@ impl Content {
             if skip.contains(&index) || versions.iter().any(|version| version.page(index) == page) {
                 return None;
             }
-            let stray = |&at: &usize| {
-                versions
-                    .iter()
-                    .all(|other| other.page(index)[at] != page[at])
-            };
-            (0..PAGE)
-                .find(stray)
-                .map(|at| index * PAGE_SIZE + at as u64)
+            let mut is_stray = [true; PAGE];
+            for version in versions {
+                let pairs = page.iter().zip(version.page(index));
+                for (is_stray, (found, expected)) in is_stray.iter_mut().zip(pairs) {
+                    *is_stray &= found != expected;
+                }
+            }
+            let at = is_stray.iter().position(|&is_stray| is_stray)?;
+            Some(index * PAGE_SIZE + at as u64)
         })
     }
 
