@@ -28,6 +28,10 @@ struct Segment {
 }
 
 impl Segment {
+    fn is_wanted(&self) -> bool {
+        self.status.mode & SHM_DEST == 0 || !self.users.is_empty()
+    }
+
     fn permit(&self, call: &Call, wanted: u32) -> Result<()> {
         let (who, SegmentStatus { uid, gid, mode, .. }) = (call.request.credentials(), self.status);
         let granted = match who.uid {
@@ -50,7 +54,7 @@ impl Segments {
     /// `word` has the flags in its high half and the key in its low one.
     pub fn get(&mut self, call: &Call, pid: u32, word: u64, size: u64) -> Result {
         let (flags, key) = ((word >> 32) as u32, word as i32);
-        let mut known = self.table.iter().filter(|_| key != IPC_PRIVATE);
+        let mut known = self.table.iter().take_while(|_| key != IPC_PRIVATE);
         if let Some((&id, segment)) = known.find(|(_, segment)| segment.status.key == key) {
             require(
                 flags & (IPC_CREAT | IPC_EXCL) != IPC_CREAT | IPC_EXCL,
@@ -103,7 +107,7 @@ impl Segments {
             Some(count) => _ = segment.users.insert(pid, count - 1),
         }
         (segment.status.detached, segment.status.last_pid) = (now(), pid);
-        self.collect();
+        self.collect(id);
         Ok(DONE)
     }
 
@@ -119,7 +123,7 @@ impl Segments {
         let uid = call.request.credentials().uid;
         require(uid == 0 || uid == status.uid, EPERM)?;
         (status.key, status.mode) = (IPC_PRIVATE, status.mode | SHM_DEST);
-        self.collect();
+        self.collect(id);
         Ok(DONE)
     }
 
@@ -132,18 +136,20 @@ impl Segments {
     }
 
     pub fn detach_all(&mut self, pid: u32) {
-        for segment in self.table.values_mut() {
+        self.table.retain(|_, segment| {
             segment.users.remove(&pid);
-        }
-        self.collect();
+            segment.is_wanted()
+        });
     }
 
     fn find(&mut self, id: u64) -> Result<&mut Segment> {
         Ok(self.table.get_mut(&id).ok_or(Error::new(EINVAL))?)
     }
 
-    fn collect(&mut self) {
-        (self.table).retain(|_, it| it.status.mode & SHM_DEST == 0 || !it.users.is_empty());
+    fn collect(&mut self, id: u64) {
+        if !self.table.get(&id).is_some_and(Segment::is_wanted) {
+            self.table.remove(&id);
+        }
     }
 }
 

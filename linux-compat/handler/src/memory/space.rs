@@ -10,6 +10,7 @@ use runtime::abi::NO_FD;
 use runtime::abi::data::Map;
 use runtime::abi::memory::MREMAP_IN_PLACE;
 use runtime::abi::number::{SYS_FMAP, SYS_FUNMAP, SYS_MPROTECT, SYS_MREMAP, SYS_MSYNC};
+use runtime::flag::MremapFlags;
 use runtime::memory::{self as native, MapFlags};
 use runtime::raw::syscall;
 use runtime::sync::Mutex;
@@ -178,7 +179,7 @@ impl Space {
         let flags = match target {
             Some(target) => self
                 .claim(target..target + len)
-                .map(|()| MapFlags::MAP_FIXED.bits())?,
+                .map(|()| MremapFlags::FIXED_REPLACE.bits())?,
             None if may_move => 0,
             None => MREMAP_IN_PLACE,
         };

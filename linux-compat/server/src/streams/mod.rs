@@ -31,7 +31,7 @@ use self::stream::{Object, Stream};
 use crate::call::{Answer, Call, DONE, Result, fail, require};
 use crate::events::Events;
 
-const MAX_STREAMS: usize = 1 << 15;
+const MAX_STREAMS: usize = 1 << 14;
 
 const READABLE: u32 = POLLIN | POLLRDNORM;
 const WRITABLE: u32 = POLLOUT | POLLWRNORM;

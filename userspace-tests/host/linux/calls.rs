@@ -1,0 +1,73 @@
+//! The calls themselves. Each program must print the same on Linux, which shows that it is right.
+
+use std::path::Path;
+use std::process::Command;
+
+use super::{quietly, source};
+use crate::machine::{Machine, succeed, text};
+
+/// Returns what it printed in both places.
+#[track_caller]
+fn runs_as_on_linux(machine: &Machine, program: &str) -> String {
+    let directory = tempfile::tempdir_in(machine.directory()).unwrap();
+    let on_linux = quietly(Command::new(program).current_dir(&directory));
+    assert_eq!(quietly(&mut machine.exec(&[], &[program])), on_linux);
+    machine.assert_clean();
+    on_linux
+}
+
+fn build(machine: &Machine, compiler: &[&str], name: &str) -> String {
+    let program = machine.directory().join(Path::new(name).with_extension(""));
+    let mut command = Command::new(compiler[0]);
+    succeed(command.args(&compiler[1..]).arg("-o").arg(&program).arg(source(name)));
+    program.into_os_string().into_string().unwrap()
+}
+
+fn with_each_c_library(name: &str, last_part: &str) {
+    let compilers: [&[_]; 4] = [
+        &["cc", "-O1"],
+        &["cc", "-O1", "-static"],
+        &["musl-gcc", "-O1"],
+        &["musl-gcc", "-O1", "-static"],
+    ];
+    for (compiler, cpus) in compilers.into_iter().zip([2, 1, 4, 2]) {
+        println!("{compiler:?} on {cpus} CPUs");
+        let machine = Machine::new().cpus(cpus);
+        let printed = runs_as_on_linux(&machine, &build(&machine, compiler, name));
+        assert_eq!(printed.lines().last(), Some(last_part));
+    }
+}
+
+#[test]
+fn signals_faults_and_bad_pointers_behave_as_on_linux() {
+    with_each_c_library("signals.c", "threads");
+}
+
+#[test]
+fn memory_threads_fork_and_exec_behave_as_on_linux() {
+    with_each_c_library("process.c", "limits");
+}
+
+#[test]
+fn descriptors_mappings_and_locks_behave_as_on_linux() {
+    with_each_c_library("files.c", "devices");
+}
+
+#[test]
+fn an_ordinary_rust_program_runs() {
+    let machine = Machine::new();
+    let program = build(&machine, &["rustc", "--edition=2024"], "ordinary.rs");
+    assert_eq!(runs_as_on_linux(&machine, &program).lines().count(), 88);
+}
+
+#[test]
+fn an_unknown_call_is_named_once() {
+    let machine = Machine::new();
+    let program = machine.compile("unknown.c", &["-static"]);
+    let output = machine.command(&["--verbose", "exec", &program]).output().unwrap();
+    let log = text(output.stderr);
+    assert!(output.status.success(), "{log}");
+    for name in ["system call 9999", "system call 165 (mount)", "madvise 0x3e7"] {
+        assert_eq!(log.matches(&format!("unsupported {name}")).count(), 1, "{log}");
+    }
+}
