@@ -7,7 +7,7 @@ use std::sync::Mutex;
 
 use nix::libc;
 use nix::sys::signal::SigSet;
-use nix::sys::termios::{self, LocalFlags, SetArg, SpecialCharacterIndices, Termios};
+use nix::sys::termios::{self, SetArg, Termios};
 use nix::unistd::{self, ForkResult, Pid};
 
 const DEFAULT_COLUMNS: u16 = 80;
@@ -82,12 +82,12 @@ pub fn describe() -> nova_link::Terminal {
 
 /// Ctrl-C, Ctrl-Z and Ctrl-\ stay signals, so that they work even when the guest hangs.
 fn raw(cooked: &Termios) -> Termios {
-    let mut raw = cooked.clone();
-    raw.local_flags -= LocalFlags::ICANON | LocalFlags::ECHO | LocalFlags::IEXTEN;
-    raw.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;
-    raw.control_chars[SpecialCharacterIndices::VTIME as usize] = 0;
-    // Comparisons see the C structure inside, which only a conversion brings up to date.
-    libc::termios::from(raw).into()
+    // Comparisons see the C structure inside a `Termios`, so that is the one to change.
+    let mut raw = libc::termios::from(cooked.clone());
+    raw.c_lflag &= !(libc::ICANON | libc::ECHO | libc::IEXTEN);
+    raw.c_cc[libc::VMIN] = 1;
+    raw.c_cc[libc::VTIME] = 0;
+    raw.into()
 }
 
 fn set(settings: &Termios) {

@@ -101,6 +101,25 @@ fn a_panic_is_reported_with_the_log() {
 }
 
 #[test]
+fn a_service_that_cannot_start_ends_the_run() {
+    // With the mount options for a step's name, the test program panics.
+    let machine = Machine::new().option("--mount-options", "write-protect");
+    let output = machine
+        .replace("service", programs::guest_tests())
+        .try_shell("echo never");
+    assert_eq!(
+        (output.status.code(), &output.stdout[..]),
+        (Some(125), &b""[..])
+    );
+    let last = "init: the file service cannot start: it crashed 10 times in a row (exited with status 101)\n";
+    assert!(
+        text(&output.stderr).ends_with(last),
+        "{}",
+        describe(&output)
+    );
+}
+
+#[test]
 fn kvm_that_never_runs_the_guest_is_probed_once_and_then_avoided() {
     let machine = Machine::new().without("--accel");
     let path = std::env::var("PATH").unwrap();

@@ -5,10 +5,14 @@ mod programs;
 mod pty;
 
 mod bad_input;
+mod files;
 mod host_tools;
+mod kernel;
 mod lifetime;
+mod linux;
 mod nfit;
 mod options;
+mod power_cuts;
 mod shell;
 mod streams;
 mod terminal;

@@ -1,9 +1,9 @@
 //! The shell's commands. Each test is a transcript: lines after `$ ` are typed, and the others are
 //! what must come out, errors included. In those, `…` stands for any text.
 
-use std::fs;
+use std::{fs, iter};
 
-use crate::machine::{Machine, input, text};
+use crate::machine::{Machine, Run, input, text};
 
 #[track_caller]
 pub fn transcript(machine: &Machine, transcript: &str) {
@@ -291,4 +291,42 @@ fn snapshots() {
         one
     ",
     );
+}
+
+#[test]
+fn the_service_can_be_killed_under_the_shell() {
+    let machine = Machine::new();
+    transcript(
+        &machine,
+        r"
+        $ mkdir d; cd d; echo kept > f; service restart; service restart; pwd; cat f
+        /scheme/nova/d
+        kept
+        $ kill 1 2 99999; echo $?; kill 99999 x; service stop
+        kill: 1: the machine cannot do without it; `exit` powers off
+        kill: 2: the machine cannot do without it; `exit` powers off
+        kill: 99999: no such process
+        1
+        kill: x is not a process id; …
+        service: that is none of its forms; usage: service restart
+    ",
+    );
+
+    let mut run = Run::start(machine.command(&[]));
+    let mut service_after = |command: &str| {
+        run.write_line(&format!("{command} && cat d/f && ps && echo end"));
+        assert_eq!(run.read_line(), "kept");
+        let lines =
+            Vec::from_iter(iter::repeat_with(|| run.read_line()).take_while(|line| line != "end"));
+        let service = lines
+            .iter()
+            .find(|line| line.ends_with(" service"))
+            .unwrap();
+        service.split_whitespace().next().unwrap().to_owned()
+    };
+    let first = service_after("true");
+    let second = service_after(&format!("kill -9 {first}"));
+    assert_ne!(first, second);
+    assert_ne!(service_after("service restart"), second);
+    assert!(run.finish().status.success());
 }

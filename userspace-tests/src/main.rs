@@ -10,16 +10,43 @@ extern crate alloc;
 mod harness;
 
 mod console;
+mod kernel;
+mod files;
 mod options;
+mod power_cuts;
 
 const SUITES: &[harness::Suite] = &[
     // One line for each module.
     console::SUITE,
+    kernel::capabilities::SUITE,
+    kernel::grants::SUITE,
+    kernel::isolation::SUITE,
+    kernel::malformed::SUITE,
+    kernel::memory::SUITE,
+    kernel::processes::SUITE,
+    kernel::reflection::SUITE,
+    kernel::requests::SUITE,
+    kernel::threads::SUITE,
+    files::calls::SUITE,
+    files::consistency::SUITE,
+    files::limits::SUITE,
+    files::locks::SUITE,
+    files::malformed::SUITE,
+    files::mappings::SUITE,
+    files::media_errors::SUITE,
+    files::names::SUITE,
+    files::permissions::SUITE,
+    files::reboot::SUITE,
+    files::restart::SUITE,
+    files::revocation::SUITE,
+    files::snapshots::SUITE,
     options::SUITE,
+    power_cuts::SUITE,
 ];
 
 runtime::main!(main);
 
 fn main() {
+    kernel::capabilities::overreach_if_trusted();
     harness::main(SUITES);
 }

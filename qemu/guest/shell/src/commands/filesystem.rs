@@ -34,7 +34,7 @@ pub const ALL: &[Builtin] = &[
     },
     Builtin {
         usage: "scrub",
-        about: "Verify everything, and repair what can be; status 1 if it did, 4 if damage is left",
+        about: "Verify and repair everything; status 1 if repaired, 4 if not all",
         options: &[],
         operands: 0..=0,
         run: scrub,

@@ -11,10 +11,10 @@ use crate::call::{About, Call, Failure, Outcome};
 use crate::{interrupt, values};
 
 const SYNTAX: &str = "\
-`help COMMAND` shows its options. A path, such as ./program, runs a native program.
-Syntax:  a; b   a && b   a || b   > file   >> file   2> file   < file   * ?   $?   # comment
-         'text'   \"text\"   $'line\\n\\xff'
-Keys:    Tab completes, Up and Down recall, Ctrl-C interrupts, Ctrl-D powers off.";
+`help COMMAND` shows its options. A path such as ./program runs a program.
+Syntax:  a; b   a && b   a || b   > file   >> file   2> file   < file
+         * ?   $?   # comment   'text'   \"text\"   $'line\\n\\xff'
+Keys:    Tab completes, Up recalls, Ctrl-C interrupts, Ctrl-D powers off.";
 
 pub const ALL: &[Builtin] = &[
     Builtin {

@@ -1,0 +1,183 @@
+//! Requests to a scheme: buffers, credentials, descriptors, cancelling, and the daemon's death.
+
+use alloc::vec;
+use alloc::vec::Vec;
+
+use runtime::abi::number::SYS_READ;
+use runtime::abi::scheme::COPY_LIMIT;
+use runtime::error::*;
+use runtime::flag::CallFlags;
+use runtime::scheme::{NewFdFlags, Operation, Socket};
+
+use super::toy::{self, Seen, Toy, pattern};
+use super::*;
+
+suite! {
+    tests: [
+        buffers_of_every_size_arrive_whole,
+        a_buffer_shows_nothing_of_an_earlier_request,
+        many_clients_each_get_their_own_answer,
+        the_kernel_vouches_for_credentials,
+        a_handle_closes_once_with_its_last_descriptor,
+        descriptors_travel_both_ways,
+        an_interrupted_or_killed_client_cancels,
+        a_handle_opened_for_a_dead_client_is_closed,
+        a_successor_answers_what_its_predecessor_left,
+        requests_fail_when_the_scheme_is_gone,
+    ],
+}
+
+const SIZES: [usize; 10] = [1, 100, 3712, 3713, PAGE_SIZE, 10_000, COPY_LIMIT, COPY_LIMIT + 1, 17 * PAGE_SIZE, 1 << 20];
+
+fn buffers_of_every_size_arrive_whole() {
+    Toy::run(|toy| {
+        let shared = Capability::create_memory(2 << 20).unwrap().map(READ_WRITE).unwrap();
+        for mapping in [Mapping::anonymous(2 << 20).unwrap(), shared] {
+            // SAFETY: nothing else uses the mapping.
+            let memory = unsafe { core::slice::from_raw_parts_mut(mapping.as_ptr(), mapping.len()) };
+            for (len, start) in SIZES.into_iter().flat_map(|len| [(len, PAGE_SIZE), (len, 4000)]) {
+                let (expected, end): (Vec<_>, _) = ((0..len).map(pattern).collect(), start + len);
+                memory[..=end].fill(0xff);
+                assert_eq!(toy.root.read(&mut memory[start..end]), Ok(len - 1));
+                assert!(memory[start..end - 1] == expected[..len - 1], "{len} at {start}");
+                assert_eq!([start - 1, end - 1, end].map(|at| memory[at]), [0xff; 3]);
+
+                let buffer = &mut memory[start..end];
+                buffer.copy_from_slice(&expected);
+                assert_eq!(toy.root.write(buffer), Ok(len));
+                toy.root.call(buffer, CallFlags::READ | CallFlags::WRITE, &[toy::REVERSE]).unwrap();
+                assert!(buffer.iter().rev().eq(&expected), "{len} at {start}");
+            }
+        }
+        for len in SIZES.map(|len| len + 1) {
+            // SAFETY: nothing is mapped there.
+            assert_eq!(errno(unsafe { syscall(SYS_READ, [toy.root.raw(), 8, len]) }), EFAULT);
+        }
+    });
+}
+
+fn a_buffer_shows_nothing_of_an_earlier_request() {
+    Toy::run(|toy| {
+        for len in SIZES {
+            toy.root.send(&vec![0x55; len], CallFlags::empty(), &[toy::WHO]).unwrap();
+            let mut room = vec![1; len];
+            toy.root.call(&mut room, CallFlags::READ, &[toy::WHO]).unwrap();
+            assert!(room.iter().all(|&byte| byte == 0), "{len}");
+        }
+    });
+}
+
+fn many_clients_each_get_their_own_answer() {
+    let toy = Toy::new();
+    let daemon = fork(|| thread::scope(|scope| (0..3).for_each(|_| scope.spawn(|| panic!("{}", toy.serve())).unwrap())));
+    let client = |id: u64| {
+        for round in 0..5000 {
+            let mut bytes = (id << 32 | round).to_le_bytes();
+            toy.root.call(&mut bytes, CallFlags::READ | CallFlags::WRITE, &[toy::REVERSE]).unwrap();
+            assert_eq!(u64::from_be_bytes(bytes), id << 32 | round);
+        }
+    };
+    (0..6).map(|id| fork(|| client(id))).collect::<Vec<_>>().into_iter().for_each(join);
+    kill(daemon);
+}
+
+fn the_kernel_vouches_for_credentials() {
+    Toy::run(|toy| {
+        join(fork(|| {
+            assert_eq!(toy.order(toy::WHO, 0), Ok(0));
+            become_user();
+            assert_eq!(toy.order(toy::WHO, 0), Ok(1000 + 100 + 7 + 8));
+        }));
+        assert_eq!(toy.order(toy::WHO, 0), Ok(0));
+    });
+}
+
+fn a_handle_closes_once_with_its_last_descriptor() {
+    Toy::run(|toy| {
+        let file = toy.root.open_at(b"file", 0).unwrap();
+        assert_eq!(toy.root.send_with(&file, &[], CallFlags::empty(), &[toy::OTHER]), Ok(1));
+        assert_eq!(errno(file.send_with(&runtime::io::STDOUT, &[], CallFlags::empty(), &[])), EXDEV);
+        let (copy, holder) = (file.try_clone().unwrap(), fork(spin));
+        drop((file, copy));
+        assert_eq!(toy.seen(Seen::Closes), 0);
+        kill(holder);
+        eventually(|| toy.seen(Seen::Closes) == 1);
+
+        drop(toy.root.open_at(b"file", 0).unwrap());
+        assert_eq!(toy.seen(Seen::Closes), 2);
+        join(fork(|| core::mem::forget(toy.root.open_at(b"file", 0).unwrap())));
+        assert_eq!(toy.seen(Seen::Closes), 3);
+    });
+}
+
+fn descriptors_travel_both_ways() {
+    Toy::run(|toy| {
+        let memory = Capability::create_memory(12_345).unwrap();
+        assert_eq!(toy.root.send_fds(&[memory.fd(), &toy.root], 0), Ok(2));
+        let [memory, root] = toy.root.receive_fds(4, &[]).unwrap().try_into().unwrap();
+        assert_eq!(Capability::from(memory).info().unwrap().len, 12_345);
+        assert_eq!(root.read(&mut [0; 3]), Ok(2));
+    });
+}
+
+fn an_interrupted_or_killed_client_cancels() {
+    Toy::run(|toy| {
+        let client = fork(|| panic!("{:?}", toy.order(toy::PARK, 0)));
+        eventually(|| toy.seen(Seen::Parked) == 1);
+        kill(client);
+        eventually(|| toy.seen(Seen::Cancels) == 1);
+
+        let id = thread::id();
+        thread::scope(|scope| {
+            let interrupt = || (eventually(|| toy.seen(Seen::Parked) == 2), thread::interrupt(id).unwrap()).1;
+            scope.spawn(interrupt).unwrap();
+            assert_eq!(errno(toy.order(toy::PARK, 0)), EINTR);
+        });
+    });
+}
+
+fn a_handle_opened_for_a_dead_client_is_closed() {
+    let socket = Socket::create().unwrap();
+    let root = socket.handle(0, NewFdFlags::empty()).unwrap();
+    let client = fork(|| panic!("{:?}", root.open_at(b"file", 0)));
+    let open = socket.next(None, None).unwrap();
+    kill(client);
+    let cancel = socket.next(None, None).unwrap();
+    assert!(matches!(cancel.operation(), Operation::Cancel { tag } if tag == open.tag()));
+    let close = socket.next(Some(open.reply_with_handle(5, NewFdFlags::empty())), None).unwrap();
+    assert!(matches!(close.operation(), Operation::Close) && close.handle() == 5);
+    assert_eq!(errno(socket.next(None, Some(Instant::BOOT))), ETIMEDOUT);
+}
+
+fn a_successor_answers_what_its_predecessor_left() {
+    let toy = Toy::new();
+    let client = fork(|| assert_eq!(toy.order(toy::CRASH, 3), Ok(3)));
+    for _ in 0..3 {
+        assert_eq!(toy.start().wait(), Ok(ExitStatus::Exited(9)));
+    }
+    let daemon = toy.start();
+    join(client);
+    assert_eq!(errno(toy.socket.next(None, None)), EBUSY);
+    kill(daemon);
+
+    // So is a notice, unless its thread has received again.
+    drop(toy.socket.handle(5, NewFdFlags::empty()));
+    for attempt in 0..2 {
+        join(fork(|| {
+            let notice = toy.socket.next(None, None).unwrap();
+            assert_eq!((notice.is_notice(), notice.handle(), notice.attempt()), (true, 5, attempt));
+        }));
+    }
+}
+
+fn requests_fail_when_the_scheme_is_gone() {
+    let socket = Socket::create().unwrap();
+    let (root, number) = (socket.handle(0, NewFdFlags::empty()).unwrap(), socket.fd().raw());
+    let client = fork(|| {
+        drop(Fd::from_raw(number));
+        assert_eq!([root.sync(), root.sync()].map(errno), [ENODEV; 2]);
+    });
+    drop(socket.next(None, None).unwrap());
+    drop(socket);
+    join(client);
+}
