@@ -1,10 +1,9 @@
 //! The calls themselves. Each program must print the same on Linux, which shows that it is right.
 
-use std::path::Path;
 use std::process::Command;
 
-use super::{quietly, source};
-use crate::machine::{Machine, succeed, text};
+use super::quietly;
+use crate::machine::{Machine, text};
 
 /// Returns what it printed in both places.
 #[track_caller]
@@ -14,13 +13,6 @@ fn runs_as_on_linux(machine: &Machine, program: &str) -> String {
     assert_eq!(quietly(&mut machine.exec(&[], &[program])), on_linux);
     machine.assert_clean();
     on_linux
-}
-
-fn build(machine: &Machine, compiler: &[&str], name: &str) -> String {
-    let program = machine.directory().join(Path::new(name).with_extension(""));
-    let mut command = Command::new(compiler[0]);
-    succeed(command.args(&compiler[1..]).arg("-o").arg(&program).arg(source(name)));
-    program.into_os_string().into_string().unwrap()
 }
 
 fn with_each_c_library(name: &str, last_part: &str) {
@@ -33,7 +25,8 @@ fn with_each_c_library(name: &str, last_part: &str) {
     for (compiler, cpus) in compilers.into_iter().zip([2, 1, 4, 2]) {
         println!("{compiler:?} on {cpus} CPUs");
         let machine = Machine::new().cpus(cpus);
-        let printed = runs_as_on_linux(&machine, &build(&machine, compiler, name));
+        let program = machine.compile_with(compiler[0], name, &compiler[1..]);
+        let printed = runs_as_on_linux(&machine, &program);
         assert_eq!(printed.lines().last(), Some(last_part));
     }
 }
@@ -56,7 +49,7 @@ fn descriptors_mappings_and_locks_behave_as_on_linux() {
 #[test]
 fn an_ordinary_rust_program_runs() {
     let machine = Machine::new();
-    let program = build(&machine, &["rustc", "--edition=2024"], "ordinary.rs");
+    let program = machine.compile_with("rustc", "ordinary.rs", &["--edition=2024"]);
     assert_eq!(runs_as_on_linux(&machine, &program).lines().count(), 88);
 }
 

@@ -8,12 +8,15 @@
 //! ```
 
 mod applications;
+mod busybox;
+mod calls;
 mod exec;
 mod lmdb;
 mod shared;
 mod sqlite;
+mod suites;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::machine::{Machine, describe, succeed, text};
@@ -47,13 +50,20 @@ impl Machine {
 
     /// Builds a C file of `userspace-tests/linux` in this machine's directory, and returns its path.
     pub fn compile(&self, name: &str, flags: &[&str]) -> String {
-        let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("../userspace-tests/linux");
-        let program = self.directory().join(name).with_extension("");
-        let mut cc = Command::new("cc");
-        cc.args(["-O1", "-Wall", "-pthread", "-o"]).arg(&program);
-        succeed(cc.arg(sources.join(name)).args(flags));
+        self.compile_with("cc", name, &[&["-O1", "-Wall", "-pthread"], flags].concat())
+    }
+
+    fn compile_with(&self, compiler: &str, name: &str, flags: &[&str]) -> String {
+        let source = in_project("userspace-tests/linux").join(name);
+        let program = self.directory().join(source.file_stem().unwrap());
+        let mut command = Command::new(compiler);
+        succeed(command.arg("-o").arg(&program).arg(source).args(flags));
         program.into_os_string().into_string().unwrap()
     }
+}
+
+fn in_project(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
 }
 
 /// As [`Machine::sh`], but on Linux, in an empty directory.

@@ -1,14 +1,16 @@
 //! Test suites and benchmarks that check their own results, against the real service.
 
-use std::fs;
-
-use super::quietly;
+use super::{in_project, quietly};
 use crate::machine::{Machine, describe, succeed, text};
 
-/// The settings with which the same suites run through FUSE.
-fn settings(name: &str) -> String {
-    let path = format!("{}/../nova/cli/tests/novafs/{name}", env!("CARGO_MANIFEST_DIR"));
-    fs::canonicalize(path).unwrap().into_os_string().into_string().unwrap()
+/// The path of a suite that `make test` has installed, and the settings with which it also runs
+/// through FUSE.
+fn suite(name: &str) -> [String; 2] {
+    let paths = [
+        format!("target/suites/bin/{name}"),
+        format!("nova/cli/tests/novafs/{name}.toml"),
+    ];
+    paths.map(|path| in_project(&path).display().to_string())
 }
 
 /// Its standard output, then its standard error.
@@ -22,30 +24,29 @@ fn report(machine: &Machine, with: &[&str], script: &str) -> String {
 
 #[test]
 fn pjdfstest_has_no_failure() {
-    let (machine, settings) = (Machine::new().size("256M"), settings("pjdfstest.toml"));
-    let script = format!("pjdfstest -c '{settings}' -p /scheme/nova -s /tmp");
-    let report = report(&machine, &["pjdfstest", "which", "sleep", &settings], &script);
+    let (machine, [program, settings]) = (Machine::new().size("256M"), suite("pjdfstest"));
+    let script = format!("'{program}' -c '{settings}' -p /scheme/nova -s /tmp");
+    let report = report(&machine, &[&program, "which", "sleep", &settings], &script);
     assert!(report.contains("0 failed, 15 skipped, 383 passed"), "{report}");
 }
 
 #[test]
 fn fsx_does_100_000_operations() {
-    let (machine, settings) = (Machine::new().option("--timeout", "1500"), settings("fsx.toml"));
-    let script = format!("fsx -f '{settings}' -S 1 -N 100000 file");
-    let report = report(&machine, &["fsx", &settings], &script);
+    let (machine, [program, settings]) = (Machine::new().option("--timeout", "1500"), suite("fsx"));
+    let script = format!("'{program}' -f '{settings}' -S 1 -N 100000 file");
+    let report = report(&machine, &[&program, &settings], &script);
     assert!(report.contains("All operations completed A-OK"), "{report}");
 }
 
 #[test]
 fn fsbench_reports_every_operation_and_leaves_what_it_wrote() {
     let machine = Machine::new().size("256M");
-    let program = machine.compile("../../experiments/fsbench.c", &["-static"]);
-    let results = quietly(&mut machine.exec(&[], &[&program, ".", "nova", "100"]));
-    let is_result = |line: &&str| line.starts_with("RESULT nova ");
-    assert_eq!(results.lines().filter(is_result).count(), 11, "{results}");
+    let program = machine.compile("../../experiments/peers/fsbench.c", &["-static"]);
+    let results = quietly(&mut machine.exec(&[], &[&program, ".", "100"]));
+    assert_eq!(results.lines().count(), 11, "{results}");
     // It stores a 1 at the start of each page of Zs, through a mapping.
     let check = "stat -c '%n %s' *; tail -c 8192 big | tr -d Z | od -An -tx1";
-    assert_eq!(machine.sh(&[], check), "big 67108864\nwal 409600\n 01 01\n");
+    assert_eq!(machine.sh(&[], check), "big 8388608\nwal 409600\n 01 01\n");
     machine.assert_clean();
 }
 
