@@ -8,7 +8,7 @@ use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nova_archive::{ARGUMENT, MOUNT_OPTIONS, PROBE, PROGRAM};
 use nova_host_files::bundle;
 
@@ -76,6 +76,17 @@ impl Job {
             linux::gather(&path, command, with, room).map(Self::Linux)
         };
         prepare().context(CannotRun(command[0].clone()))
+    }
+
+    /// Sets each `NAME=VALUE` in a Linux program's environment.
+    pub fn with_variables(mut self, variables: &[OsString]) -> Result<Self> {
+        for variable in variables {
+            let Self::Linux(program) = &mut self else {
+                bail!("only a Linux program can use --env");
+            };
+            program.set_variable(variable)?;
+        }
+        Ok(self)
     }
 
     pub fn workload(arguments: &[&str]) -> Self {

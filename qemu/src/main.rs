@@ -58,8 +58,8 @@ fn main() -> ExitCode {
 fn run(options: &Options) -> Result<u8> {
     let terminal = Terminal::guard()?;
     let job = match (&options.command, &options.script) {
-        (Some(Command::Exec { with, command }), _) => {
-            Job::from_host(command, with, options.memory)?
+        (Some(Command::Exec { with, env, command }), _) => {
+            Job::from_host(command, with, options.memory)?.with_variables(env)?
         }
         (Some(Command::Bench(experiments)), _) => {
             return nova_experiments::run(experiments, &Bench::new(options, &terminal)).map(|()| 0);

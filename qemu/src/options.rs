@@ -120,6 +120,10 @@ pub enum Command {
         #[arg(long, value_name = "PATH")]
         with: Vec<PathBuf>,
 
+        /// Set a variable for a Linux program; NOVA_MSYNC=clwb makes msync work in user space
+        #[arg(long, value_name = "NAME=VALUE")]
+        env: Vec<OsString>,
+
         /// The program, on the host's PATH or by its path, then its arguments, which arrive exactly as given
         #[arg(required = true, trailing_var_arg = true, value_names = ["PROGRAM", "ARG"], num_args = 1..)]
         command: Vec<OsString>,

@@ -11,7 +11,7 @@ use crate::cpu::user::User;
 use crate::errno::*;
 use crate::files::place::Place;
 use crate::files::{attributes, control, directory, io, locks, names, open, status, table, xattr};
-use crate::memory::{self, segments};
+use crate::memory::{self, durability, segments};
 use crate::root::devices;
 use crate::signal::{self, actions, send};
 use crate::streams::{epoll, pipe, poll, socket};
@@ -64,8 +64,8 @@ calls!({
     __NR_copy_file_range => io::copy_file_range,
     __NR_fsync => io::fsync,
     __NR_fdatasync => io::fsync,
-    __NR_sync => memory::sync_all,
-    __NR_syncfs => |fd| table::get(fd).and_then(|_| memory::sync_all()),
+    __NR_sync => durability::sync_all,
+    __NR_syncfs => |fd| table::get(fd).and_then(|_| durability::sync_all()),
     __NR_sync_file_range => io::advise,
     __NR_fadvise64 => io::advise,
     __NR_readahead => io::advise,
@@ -187,7 +187,7 @@ calls!({
     __NR_munmap => memory::munmap,
     __NR_mprotect => memory::mprotect,
     __NR_mremap => memory::mremap,
-    __NR_msync => memory::msync,
+    __NR_msync => durability::msync,
     __NR_madvise => memory::madvise,
     __NR_mlock => memory::mlock,
     __NR_munlock => memory::mlock,

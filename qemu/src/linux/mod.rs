@@ -33,6 +33,26 @@ pub struct Program {
     pub arguments: Vec<OsString>,
 }
 
+impl Program {
+    /// Sets `NAME=VALUE` in its environment.
+    pub fn set_variable(&mut self, variable: &OsStr) -> Result<()> {
+        let bytes = variable.as_bytes();
+        let Some(equals @ 1..) = bytes.iter().position(|&byte| byte == b'=') else {
+            bail!("--env {variable:?}: expected NAME=VALUE");
+        };
+        let is_replaced = |old: &OsString| old.as_bytes().starts_with(&bytes[..=equals]);
+        let mut at = 1;
+        while self.arguments[at] != "--" && !is_replaced(&self.arguments[at]) {
+            at += 1;
+        }
+        match self.arguments[at] == "--" {
+            true => self.arguments.insert(at, variable.into()),
+            false => self.arguments[at] = variable.into(),
+        }
+        Ok(())
+    }
+}
+
 #[derive(Debug)]
 pub struct NotFound(&'static str);
 

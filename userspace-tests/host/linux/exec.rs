@@ -51,6 +51,20 @@ fn arguments_arrive_exactly_as_given() {
 }
 
 #[test]
+fn env_adds_and_replaces_variables() {
+    let machine = Machine::new();
+    let variables = ["A=1", "HOME=/tmp", "A=b=c d", "TERM="].map(|it| ["--env", it]);
+    let seen = quietly(machine.exec(&[], variables.as_flattened()).arg("env"));
+    let mut seen = Vec::from_iter(seen.lines().filter(|line| !line.contains("PATH=")));
+    seen.sort_unstable();
+    assert_eq!(seen, ["A=b=c d", "HOME=/tmp", "TERM="]);
+    for bad in ["A", "=1"] {
+        let mut command = machine.exec(&[], &["--env", bad, "env"]);
+        refuses(&mut command, 125, "expected NAME=VALUE");
+    }
+}
+
+#[test]
 fn streams_carry_any_bytes_and_the_status_comes_back() {
     let bytes = Vec::from_iter((0..1_500_000u32).map(|n| (n ^ n >> 8 ^ n >> 16) as u8));
     let machine = Machine::new();

@@ -12,6 +12,7 @@ mod busybox;
 mod calls;
 mod exec;
 mod lmdb;
+mod msync;
 mod shared;
 mod sqlite;
 mod suites;

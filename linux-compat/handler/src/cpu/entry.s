@@ -3,7 +3,7 @@
 // GS points at the thread's `Block`. The program's registers go into its `Frame`, and the handler's
 // stack starts just below that.
 
-.global call_entry, upcall_entry, resume_program, copy_string, store_word
+.global call_entry, upcall_entry, resume_program, copy_string, store_word, write_back_pages
 
 .macro vector_state with_avx, without_avx
     cmp byte ptr [rip + {has_avx}], 0
@@ -122,6 +122,29 @@ store_word:
     mov [rdi], esi
     mov eax, 1
     ret
+
+.macro for_each_line instruction
+1:  mov al, [rdi]                   // An emulator may skip the rest, and its faults with it.
+    .set line, 0
+    .rept 4096 / 64
+    \instruction [rdi + line]
+    .set line, line + 64
+    .endr
+    add rdi, 4096
+    cmp rdi, rsi
+    jb 1b
+    sfence
+    mov eax, 1
+    ret
+.endm
+
+// Makes the pages from rdi up to rsi durable, and returns 1.
+write_back_pages:
+    cmp byte ptr [rip + {has_clwb}], 0
+    je .Lwithout_clwb
+    for_each_line clwb
+.Lwithout_clwb:
+    for_each_line clflush
 .Lcopies_end:
 
 // The kernel interrupts only outside the handler's code, and these three count as outside. So a

@@ -7,6 +7,7 @@
 mod frame;
 pub mod user;
 
+use core::arch::x86_64::__cpuid_count;
 use core::arch::{asm, global_asm};
 use core::cell::UnsafeCell;
 use core::mem::offset_of;
@@ -29,10 +30,12 @@ use crate::{calls, signal};
 const STACK_SIZE: usize = 256 << 10;
 
 static HAS_AVX: AtomicBool = AtomicBool::new(false);
+static HAS_CLWB: AtomicBool = AtomicBool::new(false);
 
 global_asm!(
     include_str!("entry.s"),
     has_avx = sym HAS_AVX,
+    has_clwb = sym HAS_CLWB,
     on_call = sym calls::on_call,
     on_attention = sym signal::on_attention,
     on_upcall = sym on_upcall,
@@ -157,6 +160,7 @@ impl Block {
 /// Sends the calls and faults of all code but the handler's own to the handler, from now on.
 pub fn reflect() -> Result {
     HAS_AVX.store(runtime::system::has_avx(), Relaxed);
+    HAS_CLWB.store(__cpuid_count(7, 0).ebx & 1 << 24 != 0, Relaxed);
     let addresses = [
         &raw const native_start,
         &raw const native_end,

@@ -5,6 +5,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
+use core::ops::Range;
 
 use linux_raw_sys::general::*;
 use runtime::Fd;
@@ -23,6 +24,7 @@ const AS_OPENED: usize = usize::MAX;
 unsafe extern "C" {
     fn copy_string(to: *mut u8, from: usize, limit: usize) -> usize;
     fn store_word(to: usize, value: u32) -> bool;
+    fn write_back_pages(start: usize, end: usize) -> bool;
 }
 
 /// A type that can be copied to and from the program.
@@ -64,6 +66,12 @@ unsafe fn copy(to: *mut u8, from: *const u8, len: usize) -> Result {
         len == 0 || !unsafe { bare::bare_copy(to, from, len) }.is_null(),
         EFAULT,
     )
+}
+
+/// Writes one or more whole pages back from the CPUs' caches, and waits until that is done.
+pub fn write_back(pages: &Range<usize>) -> Result {
+    // SAFETY: it changes no memory, and a fault makes it return false.
+    require(unsafe { write_back_pages(pages.start, pages.end) }, EFAULT)
 }
 
 /// The address of a `T` in the program.

@@ -23,6 +23,7 @@ use crate::files::attributes::check_access;
 use crate::files::place::Place;
 use crate::files::status::Status;
 use crate::files::{Description, directory, open, table};
+use crate::memory::durability::Msync;
 use crate::task::{self, family, fork, threads};
 use crate::{memory, signal};
 
@@ -57,6 +58,7 @@ pub struct Prepared {
     path: Vec<u8>,
     program: Elf,
     loader: Option<Elf>,
+    msync: Msync,
 }
 
 /// Why a program cannot run. Only the first one's failure is put into words.
@@ -134,6 +136,8 @@ pub fn prepare(mut invocation: Invocation) -> Outcome<Prepared> {
     if invocation.arguments.is_empty() {
         invocation.arguments.push(Vec::new());
     }
+    let msync = Msync::asked_by(&invocation.environment)
+        .ok_or_else(|| Failure::because(EINVAL, Msync::CHOICES))?;
     let mut path = invocation.path.clone();
     let mut file = open_program(&path)?;
     let mut scripts = 0;
@@ -161,6 +165,7 @@ pub fn prepare(mut invocation: Invocation) -> Outcome<Prepared> {
         path,
         program,
         loader,
+        msync,
     })
 }
 
@@ -238,9 +243,11 @@ fn load(
         path,
         program,
         loader,
+        msync,
     }: Prepared,
 ) -> Result<Frame> {
     memory::clear()?;
+    msync.choose();
     let program = program.load(elf::PROGRAM_BASE)?;
     let loader = loader.map(|loader| loader.load(0)).transpose()?;
     let stack = stack::build(&invocation, &program, loader.as_ref())?;

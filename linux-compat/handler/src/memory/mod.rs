@@ -1,5 +1,6 @@
 //! The calls that map memory. A shared mapping of a NOVA file is the file's own frames.
 
+pub mod durability;
 mod regions;
 pub mod segments;
 mod space;
@@ -197,31 +198,6 @@ pub fn mremap(
     SPACE.lock().remap(old, new.len(), flags != 0, target)
 }
 
-pub fn msync(address: usize, len: usize, flags: u32) -> Result {
-    require(
-        matches!(flags & !MS_INVALIDATE, 0 | MS_ASYNC | MS_SYNC),
-        EINVAL,
-    )?;
-    let range = pages(address, len, ENOMEM)?;
-    SPACE.lock().regions.covering(&range).ok_or(ENOMEM)?;
-    // Readers of the file already see every store, so only durability is left to ask for.
-    if flags & MS_SYNC == 0 || range.is_empty() {
-        Ok(())
-    } else {
-        space::sync(&range)
-    }
-}
-
-/// Every write is durable already, which leaves the stores to this process's mappings.
-pub fn sync_all() -> Result {
-    let space = SPACE.lock();
-    let mut shared = space
-        .regions
-        .all()
-        .filter(|region| region.backing == Backing::Shared);
-    shared.try_for_each(|region| space::sync(&region.range))
-}
-
 pub fn madvise(address: usize, len: usize, advice: u32) -> Result {
     let (range, mut space) = (pages(address, len, EINVAL)?, SPACE.lock());
     let parts = space.regions.covering(&range).ok_or(ENOMEM)?;
@@ -254,12 +230,7 @@ pub fn mlock(address: usize, len: usize) -> Result {
         len.saturating_add(address % PAGE_SIZE),
         ENOMEM,
     )?;
-    SPACE
-        .lock()
-        .regions
-        .covering(&range)
-        .map(drop)
-        .ok_or(ENOMEM)
+    require(SPACE.lock().regions.covers(&range), ENOMEM)
 }
 
 /// Takes away all that the program had.

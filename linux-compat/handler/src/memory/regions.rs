@@ -57,10 +57,21 @@ impl Regions {
             .collect()
     }
 
+    /// Whether all of `range` is mapped.
+    pub fn covers(&self, range: &Range<usize>) -> bool {
+        let mut next = range.start;
+        while next < range.end {
+            match self.find(next) {
+                Some(region) => next = region.range.end,
+                None => return false,
+            }
+        }
+        true
+    }
+
     /// As [`within`](Self::within), unless a part of `range` is not mapped.
     pub fn covering(&self, range: &Range<usize>) -> Option<Vec<Region>> {
-        let parts = self.within(range);
-        (parts.iter().map(|part| part.range.len()).sum::<usize>() == range.len()).then_some(parts)
+        self.covers(range).then(|| self.within(range))
     }
 
     /// Adds `region`, in place of whatever was there.
