@@ -19,6 +19,23 @@ use crate::{
 /// returned, but makes the next mount recover.
 ///
 /// Paths are bytes, and relative to a directory `at`. Absolute ones start at [`root`](Self::root).
+///
+/// ```
+/// use std::sync::Arc;
+/// use nova::{Credentials, FileSystem, FormatOptions, HostPlatform, Image, MountOptions, NewFile};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("nova.img");
+/// let (image, platform) = (Arc::new(Image::create(path, 64 << 20, true)?), Arc::new(HostPlatform));
+/// nova::format(image.clone(), platform.clone(), &FormatOptions::default())?;
+///
+/// let fs = FileSystem::mount(image, platform, &MountOptions::default())?;
+/// let file = fs.create(fs.root(), b"greeting", NewFile::File, 0o644, &Credentials::ROOT)?;
+/// fs.write(&file, 0, b"hello", &Credentials::ROOT)?;
+/// assert_eq!(fs.stat(&file)?.size, 5);
+/// fs.unmount()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct FileSystem {
     pub(crate) root: Node,
     pub(crate) snapshots_directory: Node,

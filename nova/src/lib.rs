@@ -2,24 +2,28 @@
 //! checksums and parity. Every call is atomic, and durable when it returns.
 //!
 //! ```
-//! use std::sync::Arc;
-//! use nova::{Credentials, FileSystem, FormatOptions, HostPlatform, Image, MountOptions, NewFile};
-//!
 //! # let folder = tempfile::tempdir()?;
-//! # let path = folder.path().join("nova.img");
-//! let (image, platform) = (Arc::new(Image::create(path, 64 << 20, true)?), Arc::new(HostPlatform));
-//! nova::format(image.clone(), platform.clone(), &FormatOptions::default())?;
+//! # std::env::set_current_dir(&folder)?;
+//! # nova::Disk::create("nova.img", 64 << 20)?.unmount()?;
+//! use std::io::Write;
 //!
-//! let fs = FileSystem::mount(image, platform, &MountOptions::default())?;
-//! let file = fs.create(fs.root(), b"greeting", NewFile::File, 0o644, &Credentials::ROOT)?;
-//! fs.write(&file, 0, b"hello", &Credentials::ROOT)?;
-//! assert_eq!(fs.stat(&file)?.size, 5);
-//! fs.unmount()?;
-//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! let disk = nova::Disk::open("nova.img")?;
+//! let mut file = disk.create_file("/greeting")?;
+//! file.write_all(b"hello")?;
+//! disk.unmount()?;
+//! # Ok::<(), std::io::Error>(())
 //! ```
 //!
+//! | for | start at |
+//! | --- | --- |
+//! | files in an image, as with `std::fs` | [`Disk`] |
+//! | every operation, with credentials, snapshots and mappings | [`format()`], [`FileSystem`] |
+//! | several NVDIMMs | [`DeviceSet`] |
+//! | fsck | [`check`] |
+//! | crash-testing a change | [`sim`] |
+//!
 //! Without the `std` feature the crate needs only `alloc`. An embedder then supplies the
-//! [`Media`], usually a [`Memory`], and a [`Platform`].
+//! [`Media`], usually a [`Memory`], and a [`Platform`], as `examples/embedded.rs` does.
 
 #![no_std]
 #![deny(unsafe_code)]
@@ -60,9 +64,14 @@ pub mod check;
 #[cfg(test)]
 mod concurrency;
 #[cfg(feature = "std")]
+mod disk;
+#[cfg(feature = "std")]
 pub mod sim;
 
+#[doc(hidden)]
 pub use checksum::PageDigest;
+#[cfg(feature = "std")]
+pub use disk::{Disk, File};
 pub use error::{Error, Result, Structure};
 pub use file_system::FileSystem;
 pub use format::superblock::ImageInfo;

@@ -29,6 +29,7 @@ pub struct InodeLog {
 
 /// The byte offsets of some metadata.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Place {
     /// The first copy.
     pub primary: u64,

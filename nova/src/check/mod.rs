@@ -46,6 +46,7 @@ const MAX_LISTED: usize = 1000;
 
 /// How much of an image to read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Depth {
     /// All metadata.
     Metadata,

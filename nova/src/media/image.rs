@@ -64,6 +64,12 @@ pub struct ImageError {
     pub cause: io::Error,
 }
 
+impl From<ImageError> for io::Error {
+    fn from(error: ImageError) -> Self {
+        Self::new(error.cause.kind(), error)
+    }
+}
+
 impl Image {
     /// Makes a file, not yet formatted, of `size` bytes rounded up to 2 MiB. It fails if `path`
     /// exists, and leaves nothing behind. A `sparse` file takes disk space only as it fills.

@@ -55,7 +55,8 @@ pub trait Media: Send + Sync {
     fn fence(&self);
 
     /// Streams a page, and returns the digest of exactly the bytes stored, even if another process
-    /// changes `page` meanwhile.
+    /// changes `page` meanwhile. Only this crate's media can do better than the default.
+    #[doc(hidden)]
     fn stream_digested(&self, offset: u64, page: &[u8; 4096]) -> PageDigest {
         copy_and_digest(self, offset, page)
     }

@@ -32,6 +32,7 @@ impl Device {
 #[derive(Clone)]
 pub struct DeviceSet {
     members: Arc<[Member]>,
+    repaired_labels: u64,
 }
 
 struct Member {
@@ -77,7 +78,10 @@ impl DeviceSet {
                 persist(media, place, &[0; 8])?;
             }
         }
-        this.mend_labels(&labels)
+        Ok(Self {
+            repaired_labels: 0,
+            ..this.mend_labels(&labels)?
+        })
     }
 
     /// Puts the devices in order, or says which is missing or foreign. It stores only to repair
@@ -115,6 +119,11 @@ impl DeviceSet {
         }
     }
 
+    /// How many copies of labels [`open`](Self::open) found damaged, and rewrote.
+    pub fn repaired_labels(&self) -> u64 {
+        self.repaired_labels
+    }
+
     /// All the devices as one.
     pub fn media(&self) -> Arc<dyn Media> {
         match &*self.members {
@@ -149,6 +158,7 @@ impl DeviceSet {
         };
         Self {
             members: devices.into_iter().map(member).collect(),
+            repaired_labels: 0,
         }
     }
 
@@ -169,16 +179,18 @@ impl DeviceSet {
         };
         Self {
             members: devices.into_iter().map(member).collect(),
+            repaired_labels: 0,
         }
     }
 
-    fn mend_labels(self, labels: &[Label]) -> Result<Self> {
+    fn mend_labels(mut self, labels: &[Label]) -> Result<Self> {
         for member in self.members.iter() {
             let (media, label) = (&*member.device.media, labels[member.position]);
             for place in Label::places(label.size) {
                 if read_copy(media, place) != Some(label) {
                     media.clear_poison(place, LABEL_SIZE as u64);
                     persist(media, place, &label.encode())?;
+                    self.repaired_labels += 1;
                 }
             }
         }

@@ -28,11 +28,6 @@ pub struct Effort {
 }
 
 impl Effort {
-    /// For sweeps over thousands of workloads.
-    pub const QUICK: Self = Self {
-        states_per_fence: 6,
-        in_depth_one_in: 128,
-    };
     /// Enough for every subset of ten lines.
     pub const THOROUGH: Self = Self {
         states_per_fence: 1200,

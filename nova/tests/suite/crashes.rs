@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::thread;
 
-use nova::sim::{Effort, Explorer, Failure, Machine, Mode, SimMedia, Workload};
+use nova::sim::{Explorer, Failure, Machine, Mode, SimMedia, Workload};
 
 use crate::catalog::{self, OPERATIONS, SEQUELS, Scenario, TREE};
 use crate::support::{PAGE, fill_with, in_every_mode, machine};
@@ -56,8 +56,7 @@ fn each_pair_of_operations() {
 
 /// Crashes in the second operation of every pair, and returns the states.
 fn explore_pairs(mode: Mode) -> HashSet<u64> {
-    let mut explorer = Explorer::new(mode);
-    explorer.effort = Effort::QUICK;
+    let mut explorer = explorer(mode, 16, 128);
     // Modes that differ only in write protection would otherwise try the same states.
     explorer.seed = mode.write_protect.into();
     for first in OPERATIONS {

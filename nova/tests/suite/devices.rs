@@ -1,15 +1,17 @@
 //! Several NVDIMMs as one file system, and NUMA nodes.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use nova::sim::{Mode, SimMedia, SimPlatform, pattern};
+use nova::sim::{Explorer, Failure, Mode, SimMedia, SimPlatform, pattern};
 use nova::{
     Device, DeviceSet, Error, FileSystem, Media, Node, Platform, Poisoned, Result, Timestamp,
     XattrMode,
 };
 
+use crate::crashes::explorer;
 use crate::support::{MIB, PAGE, PROTECTIONS, Paths, ROOT};
 
 const SIZE: u64 = 32 * MIB;
@@ -140,35 +142,59 @@ fn either_copy_of_a_label_repairs_the_other() {
     format(&media, &[0, 1], Mode::FULL);
     for place in [SIZE, 2 * SIZE - PAGE, SIZE] {
         media.scribble(place + 20, b"stray");
+        let open = || DeviceSet::open(devices(&media, &[1, 0])).unwrap();
+        assert_eq!([open(), open()].map(|set| set.repaired_labels()), [1, 0]);
         mount(&media, &[1, 0]).unwrap();
     }
 }
 
 #[test]
-fn a_crash_while_a_set_is_remade_leaves_the_old_one_the_new_one_or_a_refusal() {
+fn a_set_has_up_to_64_devices() {
+    let (media, numbers) = (SimMedia::new(65 * SIZE), Vec::from_iter(0..65));
+    format(&media, &numbers[..64], Mode::FULL);
+    mount(&media, &numbers[..64]).unwrap().put("f", b"text");
+    assert_eq!(mount(&media, &numbers[..64]).unwrap().get("f"), b"text");
+    let refusal = DeviceSet::create(devices(&media, &numbers), &OnNode::default()).err();
+    assert!(refusal.unwrap().to_string().contains("between 1 and 64"));
+}
+
+/// Crashes while three devices are made a set again, in another order. Returns what the crashes
+/// left: no file system, the new one or the old one, as `None`, `Some(false)` and `Some(true)`.
+pub fn explore_remaking(explorer: &mut Explorer) -> Result<BTreeSet<Option<bool>>, Failure> {
     let media = SimMedia::new(3 * SIZE);
     format(&media, &[0, 1, 2], Mode::FULL);
-    let bytes = pattern(1, 40 * MIB as usize);
-    mount(&media, &[0, 1, 2]).unwrap().put("old", &bytes);
+    mount(&media, &[0, 1, 2])?.put("old", b"contents");
+    explorer.dropped.inspect(|site| media.drop_site(site));
     // The first device stays first, and the old superblock with it.
     let ((), recording) = media.record(|| format(&media, &[0, 2, 1], Mode::FULL));
-    let mut outcomes = Vec::new();
-    for state in recording
-        .crash_points
-        .iter()
-        .flat_map(|point| point.states(3, 1))
-    {
-        let found = mount(&state.media(), &[0, 1, 2]).ok();
-        let is_old = |fs: &FileSystem| !fs.names("/").is_empty();
-        assert!(
-            found.iter().all(|fs| !is_old(fs) || fs.get("old") == bytes),
-            "{state}"
-        );
-        outcomes.push(found.as_ref().map(is_old));
+    let mut outcomes = BTreeSet::new();
+    for point in &recording.crash_points {
+        explorer.coverage.sites.extend(point.fence());
+        for state in point.states(explorer.effort.states_per_fence, explorer.seed) {
+            let fs = match mount(&state.media(), &[0, 1, 2]) {
+                Err(Error::NotAnImage | Error::ForeignDevice(_) | Error::Invalid(_))
+                    if point.fence().is_some() =>
+                {
+                    outcomes.insert(None);
+                    continue;
+                }
+                mounted => mounted?,
+            };
+            let is_old = fs.at("old").is_ok();
+            // With its devices out of order, the old one would find its replicas gone.
+            if is_old && (fs.counters().metadata_repaired > 1 || fs.get("old") != b"contents") {
+                return Err(Error::Invalid("new labels lead to the old file system").into());
+            }
+            outcomes.insert(Some(is_old));
+        }
     }
-    outcomes.sort_unstable();
-    outcomes.dedup();
-    assert_eq!(outcomes, [None, Some(false), Some(true)]);
+    Ok(outcomes)
+}
+
+#[test]
+fn a_crash_while_a_set_is_remade_leaves_the_old_one_the_new_one_or_a_refusal() {
+    let outcomes = explore_remaking(&mut explorer(Mode::FULL, 32, 1)).unwrap();
+    assert_eq!(outcomes, [None, Some(false), Some(true)].into());
 }
 
 #[test]

@@ -9,14 +9,18 @@ use nova::sim::{Explorer, Failure, Mode, Site};
 
 use crate::catalog::{self, TREE};
 use crate::crashes::{explore_cleaning, explore_journal_repair, explorer};
+use crate::devices::explore_remaking;
 
 /// These implement `Media` or drive it for clients, and make no promise of their own.
-const OUTSIDE: [&str; 2] = ["sim", "media"];
+const OUTSIDE: [&str; 3] = ["sim", "media/image.rs", "media/memory.rs"];
 
 /// The path below `src`, and the line, of each call to `flush` or `fence` under `dir`.
 fn sites_in_source(src: &Path, dir: &Path, sites: &mut BTreeSet<(String, u32)>) {
     for entry in fs::read_dir(src.join(dir)).unwrap() {
         let path = dir.join(entry.unwrap().file_name());
+        if OUTSIDE.iter().any(|name| path == Path::new(name)) {
+            continue;
+        }
         if src.join(&path).is_file() {
             let lines = calls_in(&fs::read_to_string(src.join(&path)).unwrap());
             sites.extend(
@@ -24,7 +28,7 @@ fn sites_in_source(src: &Path, dir: &Path, sites: &mut BTreeSet<(String, u32)>) 
                     .into_iter()
                     .map(|line| (path.display().to_string(), line)),
             );
-        } else if !OUTSIDE.iter().any(|name| path == Path::new(name)) {
+        } else {
             sites_in_source(src, &path, sites);
         }
     }
@@ -68,6 +72,7 @@ fn trials() -> Vec<Trial> {
         explorer.explore_format(&format!("{TREE}; remount"))
     })];
     trials.push(Box::new(explore_journal_repair));
+    trials.push(Box::new(|explorer| explore_remaking(explorer).map(drop)));
     for scenario in scenarios {
         trials.push(Box::new(move |explorer| {
             explorer

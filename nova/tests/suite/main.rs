@@ -1,4 +1,4 @@
-//! The library's tests, all on simulated media. `docs/testing.md` says what each part shows.
+//! The library's tests, nearly all on simulated media. `docs/testing.md` says what each part shows.
 
 #![forbid(unsafe_code)]
 
@@ -7,6 +7,7 @@ mod catalog;
 mod crashes;
 mod data;
 mod devices;
+mod disk;
 mod dropped_sites;
 mod fuzz;
 mod known_faults;
