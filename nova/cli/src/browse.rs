@@ -9,14 +9,15 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use nova::{FileKind, FileSystem, Follow, Stat};
 
-use crate::{image, show};
+use crate::image::{self, Files};
+use crate::show;
 
 /// List a directory of an image
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  novafs ls -l nova.img /.snapshots/monday")]
 pub struct Ls {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// A directory or file in the image
     #[arg(default_value = "/")]
     path: PathBuf,
@@ -30,7 +31,7 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(self) -> Result<ExitCode> {
-        let fs = image::read(&self.image)?;
+        let fs = self.image.read()?;
         let (directory, names) = self.select(&fs).with_context(|| show::path(&self.path))?;
         let mut out = BufWriter::new(io::stdout().lock());
         let mut status = ExitCode::SUCCESS;
@@ -123,15 +124,15 @@ fn mode_letters(kind: FileKind, mode: u32) -> String {
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  novafs cat nova.img /notes.txt")]
 pub struct Cat {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// A file in the image
     path: PathBuf,
 }
 
 impl Cat {
     pub fn run(self) -> Result<()> {
-        let fs = image::read(&self.image)?;
+        let fs = self.image.read()?;
         let name = || show::path(&self.path);
         let file = image::find(&fs, &self.path, Follow::Yes).with_context(name)?;
         let mut out = io::stdout().lock();

@@ -1,15 +1,17 @@
 //! `novafs fsck` and `novafs scrub`, which exit as fsck(8) does.
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use nova::check::{self, Depth, Problem, Report};
-use nova::{HostPlatform, Image, Media};
+use nova::{DeviceSet, HostPlatform, Media};
 
-use crate::{image, show};
+use crate::image::Files;
+use crate::show;
+
+const BAD_LABEL: &str = "one copy of a device's label is damaged";
 
 #[derive(Clone, Copy)]
 pub enum Status {
@@ -35,8 +37,8 @@ Example:
   novafs fsck nova.img --repair"
 )]
 pub struct Fsck {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// Repair it, giving up what is lost; files without a name go to /lost+found
     #[arg(long)]
     repair: bool,
@@ -44,20 +46,25 @@ pub struct Fsck {
 
 impl Fsck {
     pub fn run(self) -> Result<Status> {
+        let devices = self.image.open(self.repair)?;
+        let (image, bad_labels) = (devices.media(), devices.repaired_labels());
         if !self.repair {
-            return conclude(&self.image, &Image::open_read_only(&self.image)?, false);
+            return conclude(&self.image, &*image, bad_labels, false);
         }
-        let image = Arc::new(Image::open(&self.image)?);
-        nova::probe(&*image).with_context(|| show::path(&self.image))?;
+        nova::probe(&*image).with_context(|| self.image.to_string())?;
+        for _ in 0..bad_labels {
+            writeln!(io::stdout(), "repaired: {BAD_LABEL}")?;
+        }
         let changed = repair(image.clone()).unwrap_or_else(|error| {
             show::error(&anyhow::Error::new(error).context("cannot finish the repair"));
             true
         });
-        conclude(&self.image, &*image, changed)
+        image.sync().with_context(|| self.image.to_string())?;
+        conclude(&self.image, &*image, 0, changed || bad_labels > 0)
     }
 }
 
-fn repair(image: Arc<Image>) -> nova::Result<bool> {
+fn repair(image: Arc<dyn Media>) -> nova::Result<bool> {
     let bar = show::progress("repairing", 1);
     let announce = |problem: &Problem| {
         let outcome = if problem.fault.loses_data() {
@@ -72,23 +79,26 @@ fn repair(image: Arc<Image>) -> nova::Result<bool> {
 }
 
 /// Checks an image, and prints its problems and a summary.
-fn conclude(path: &Path, image: &dyn Media, repaired: bool) -> Result<Status> {
+fn conclude(files: &Files, image: &dyn Media, bad_labels: u64, repaired: bool) -> Result<Status> {
     let report = check::check_with(
         image,
         Depth::Data,
         show::advance(&show::progress("checking", 1)),
     );
-    let report = report.with_context(|| show::path(path))?;
+    let report = report.with_context(|| files.to_string())?;
     let mut out = io::stdout().lock();
     for problem in &report.problems {
         writeln!(out, "{}", describe(problem))?;
     }
-    let (status, verdict) = match report.problem_count {
+    for _ in 0..bad_labels {
+        writeln!(out, "{BAD_LABEL}")?;
+    }
+    let (status, verdict) = match report.problem_count + bad_labels {
         0 if repaired => (Status::Repaired, "repaired".to_owned()),
         0 => (Status::Clean, "clean".to_owned()),
         count => (Status::DamageLeft, show::count(count, "problem")),
     };
-    writeln!(out, "{}: {verdict}; {}", show::path(path), summary(&report))?;
+    writeln!(out, "{files}: {verdict}; {}", summary(&report))?;
     Ok(status)
 }
 
@@ -125,43 +135,45 @@ Example:
   novafs scrub nova.img"
 )]
 pub struct Scrub {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
 }
 
 impl Scrub {
     pub fn run(self) -> Result<Status> {
-        let outcome = image::change(&self.image, |fs| {
+        let devices = self.image.open(true)?;
+        let outcome = self.image.change_on(&devices, |fs| {
             let report = fs.scrub(show::advance(&show::progress("scrubbing", 1)))?;
             Ok((report, fs.counters()))
         });
         let (report, counters) = match outcome {
             // Damage can stop the mount. Unless it is to the superblock, the checker can name it.
             Err(error) if matches!(error.downcast_ref(), Some(nova::Error::Corrupt { .. })) => {
-                return self.name_damage();
+                return self.name_damage(&devices);
             }
             outcome => outcome?,
         };
         // The counters include what the mount itself repaired.
-        let (metadata, data) = (counters.metadata_repaired, counters.data_repaired);
+        let metadata = counters.metadata_repaired + devices.repaired_labels();
+        let data = counters.data_repaired;
         writeln!(
             io::stdout(),
             "{}: read {} and {}; repaired {} and {} of data",
-            show::path(&self.image),
+            self.image,
             show::count(report.inodes, "inode"),
             show::count(report.pages, "page"),
             show::count(metadata, "metadata record"),
             show::count(data, "page"),
         )?;
         match metadata + data {
-            _ if !report.damaged.is_empty() => self.name_damage(),
+            _ if !report.damaged.is_empty() => self.name_damage(&devices),
             0 => Ok(Status::Clean),
             _ => Ok(Status::Repaired),
         }
     }
 
-    fn name_damage(&self) -> Result<Status> {
-        conclude(&self.image, &Image::open_read_only(&self.image)?, false)?;
+    fn name_damage(&self, devices: &DeviceSet) -> Result<Status> {
+        conclude(&self.image, &*devices.media(), 0, false)?;
         writeln!(
             io::stdout(),
             "Some damage is beyond a scrub. novafs fsck --repair salvages the rest."

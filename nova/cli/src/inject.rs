@@ -5,10 +5,11 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use nova::Follow;
 use nova::limits::PAGE_SIZE;
-use nova::{Follow, Image, Media};
 
-use crate::{image, show};
+use crate::image::{self, Files};
+use crate::show;
 
 /// Damage an image on purpose, to see its protection work
 #[derive(clap::Subcommand)]
@@ -45,8 +46,8 @@ pub enum Inject {
 
 #[derive(clap::Args)]
 pub struct Place {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// Damage the data of this file in the image
     #[arg(long, required_unless_present = "offset")]
     path: Option<PathBuf>,
@@ -84,14 +85,14 @@ impl Place {
         ensure!(length > 0, "the length must be at least one byte");
         let start = self.offset.unwrap_or(0);
         let range = start..start.saturating_add(length);
-        let name = || show::path(&self.image);
+        let name = || self.image.to_string();
         let targets = match &self.path {
             Some(path) => locate(&self.image, path, range)?,
             None => vec![range],
         };
 
-        let image = Image::open(&self.image)?;
-        let size = nova::probe(&image).with_context(name)?.size;
+        let image = self.image.open(true)?.media();
+        let size = nova::probe(&*image).with_context(name)?.size;
         let inside = targets.iter().all(|target| target.end <= size);
         ensure!(
             inside,
@@ -122,8 +123,8 @@ impl Place {
 }
 
 /// Where a range of a file lies in the image.
-fn locate(image: &Path, path: &Path, range: Range<u64>) -> Result<Vec<Range<u64>>> {
-    let fs = image::read(image)?;
+fn locate(image: &Files, path: &Path, range: Range<u64>) -> Result<Vec<Range<u64>>> {
+    let fs = image.read()?;
     let name = || show::path(path);
     let file = image::find(&fs, path, Follow::Yes).with_context(name)?;
     let place = |piece: Range<u64>| {

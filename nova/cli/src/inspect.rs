@@ -5,10 +5,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use nova::check::{self, Depth, Field, InodeLog, Place, Report, SpaceUse};
-use nova::{Follow, Image, Timestamp};
+use nova::{Follow, Timestamp};
 use serde_json::{Map, Value, json};
 
-use crate::{image, show, snapshot};
+use crate::image::{self, Files};
+use crate::{show, snapshot};
 
 /// Show an image's superblock, space by use and snapshots, or one file's log
 #[derive(clap::Args)]
@@ -16,8 +17,8 @@ use crate::{image, show, snapshot};
   novafs inspect nova.img
   novafs inspect nova.img /notes.txt --json")]
 pub struct Inspect {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// A file in the image
     path: Option<PathBuf>,
     /// A file by its inode number, which works even if the image cannot be mounted
@@ -30,21 +31,21 @@ pub struct Inspect {
 
 impl Inspect {
     pub fn run(self) -> Result<()> {
-        let image = Image::open_read_only(&self.image)?;
+        let image = self.image.open(false)?.media();
         let mut out = BufWriter::new(io::stdout().lock());
         if let Some(ino) = self.ino()? {
-            let log = check::inode_log(&image, ino).with_context(|| format!("inode {ino}"))?;
+            let log = check::inode_log(&*image, ino).with_context(|| format!("inode {ino}"))?;
             match self.json {
                 true => writeln!(out, "{:#}", log_as_json(&log))?,
                 false => print_log(&mut out, &log)?,
             }
         } else {
             let report = check::check_with(
-                &image,
+                &*image,
                 Depth::Metadata,
                 show::advance(&show::progress("reading", 1)),
             );
-            let report = report.with_context(|| show::path(&self.image))?;
+            let report = report.with_context(|| self.image.to_string())?;
             match self.json {
                 true => writeln!(out, "{:#}", image_as_json(&report))?,
                 false => print_image(&mut out, &report)?,
@@ -57,7 +58,7 @@ impl Inspect {
         let Some(path) = &self.path else {
             return Ok(self.inode);
         };
-        let fs = image::read(&self.image)?;
+        let fs = self.image.read()?;
         Ok(Some(
             image::find(&fs, path, Follow::No)
                 .with_context(|| show::path(path))?

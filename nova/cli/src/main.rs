@@ -130,6 +130,20 @@ mod tests {
         command.get_subcommands().for_each(assert_examples_parse);
     }
 
+    fn assert_takes_devices(command: &clap::Command) {
+        let is_device = |argument: &clap::Arg| argument.get_long() == Some("device");
+        assert!(
+            command.has_subcommands() || command.get_arguments().any(is_device),
+            "{command} lacks --device"
+        );
+        command.get_subcommands().for_each(assert_takes_devices);
+    }
+
+    #[test]
+    fn every_command_takes_further_devices() {
+        assert_takes_devices(&Command::command());
+    }
+
     #[test]
     fn every_help_has_an_example_that_parses() {
         assert_examples_parse(&Command::command());

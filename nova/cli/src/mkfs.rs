@@ -1,4 +1,4 @@
-//! `novafs mkfs`. The image is made under a temporary name and renamed once it is whole, so a
+//! `novafs mkfs`. Each file is made under a temporary name and renamed once all are whole, so a
 //! failure leaves neither half an image nor a damaged older one.
 
 use std::fs::{self, File};
@@ -7,18 +7,22 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use nova::{FormatOptions, HostPlatform, Image, ImageInfo, Protection};
+use nova::{Device, DeviceSet, FormatOptions, HostPlatform, Image, ImageInfo, Protection};
 use rustix::process::{getegid, geteuid};
+use tempfile::{TempDir, TempPath};
 
+use crate::image::Files;
 use crate::show;
 
 /// Make an empty image
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  novafs mkfs nova.img --size 1.5G --protect metadata")]
+#[command(after_help = "Example:
+  novafs mkfs nova.img --size 1.5G --protect metadata
+  novafs mkfs first.img --device second.img")]
 pub struct Mkfs {
-    /// The image file to make
-    image: PathBuf,
-    /// From 32M to 1T, as 1G, 1.5GiB or bytes; rounded up to 2 MiB
+    #[command(flatten)]
+    image: Files,
+    /// Of each file: from 32M to 1T, as 1G, 1.5GiB or bytes; rounded up to 2 MiB
     #[arg(long, default_value = "1G", value_parser = nova::parse_size)]
     size: u64,
     /// none, metadata (two copies of it) or full (also checksums and parity for data)
@@ -38,10 +42,21 @@ pub struct Mkfs {
     force: bool,
 }
 
+/// A draft's name in its scratch directory.
+const DRAFT: &str = "image";
+
+/// A new file that does not have its name yet. Dropping it removes it.
+struct Draft {
+    image: Arc<Image>,
+    scratch: TempDir,
+    target: PathBuf,
+    /// The file that it will replace, locked.
+    old: Option<File>,
+}
+
 impl Mkfs {
     pub fn run(self) -> Result<()> {
-        let name = show::path(&self.image);
-        let info = self.make().context(name.clone())?;
+        let (name, info) = (&self.image, self.make()?);
         let (size, lanes) = (
             show::size(info.size),
             show::count(info.lanes.into(), "lane"),
@@ -54,31 +69,37 @@ impl Mkfs {
     }
 
     fn make(&self) -> Result<ImageInfo> {
-        let path = self
-            .image
-            .canonicalize()
-            .unwrap_or_else(|_| self.image.clone());
-        let old = self.lock_old_file(&path)?;
-        let directory = path.parent().filter(|parent| *parent != Path::new(""));
-        let directory = directory.unwrap_or(Path::new("."));
-        let parent = File::open(directory)?;
+        self.image.identities()?;
+        let mut drafts: Vec<Draft> = Vec::new();
+        for path in self.image.paths() {
+            let draft = self.draft(path, &drafts);
+            drafts.push(draft.with_context(|| show::path(path))?);
+        }
+        let info = self.format(&drafts);
+        let info = info.with_context(|| self.image.to_string())?;
+        for (draft, path) in drafts.iter().zip(self.image.paths()) {
+            draft.publish().with_context(|| show::path(path))?;
+        }
+        Ok(info)
+    }
 
+    fn draft(&self, path: &Path, others: &[Draft]) -> Result<Draft> {
+        let target = resolve(path)?;
+        let is_new = others.iter().all(|other| other.target != target);
+        ensure!(is_new, "the file is given twice");
+        let old = self.lock_old_file(&target)?;
         let scratch = tempfile::Builder::new()
             .prefix(".novafs-")
-            .tempdir_in(directory)?;
-        let draft = scratch.path().join("image");
-        let info = self.format(&draft)?;
-        if let Some(old) = &old {
-            fs::set_permissions(&draft, old.metadata()?.permissions())?;
-            fs::rename(&draft, &path)?;
-        } else {
-            let draft = tempfile::TempPath::try_from_path(draft)?;
-            draft
-                .persist_noclobber(&path)
-                .map_err(|failure| failure.error)?;
-        }
-        parent.sync_all()?;
-        Ok(info)
+            .tempdir_in(directory_of(&target))?;
+        // The draft's name would only puzzle the reader of an error.
+        let image = Image::create(scratch.path().join(DRAFT), self.size, self.sparse)
+            .map_err(|error| anyhow!(error.cause))?;
+        Ok(Draft {
+            image: Arc::new(image),
+            scratch,
+            target,
+            old,
+        })
     }
 
     /// Locks the file that the image is to replace, if there is one and it may be replaced.
@@ -98,7 +119,7 @@ impl Mkfs {
         Ok(Some(file))
     }
 
-    fn format(&self, draft: &Path) -> Result<ImageInfo> {
+    fn format(&self, drafts: &[Draft]) -> Result<ImageInfo> {
         let mut options = FormatOptions::default();
         options.protection = self.protect;
         options.lanes = self.lanes;
@@ -106,11 +127,38 @@ impl Mkfs {
         options.root_uid = geteuid().as_raw();
         options.root_gid = getegid().as_raw();
 
-        // The draft's name would only puzzle the reader of an error.
-        let image = Image::create(draft, self.size, self.sparse).map_err(|e| anyhow!(e.cause))?;
-        let image = Arc::new(image);
-        nova::format(image.clone(), Arc::new(HostPlatform), &options)?;
-        image.file().sync_all()?;
-        Ok(nova::probe(&*image)?)
+        let devices = drafts.iter().map(|draft| Device::new(draft.image.clone()));
+        let media = DeviceSet::create(devices.collect(), &HostPlatform)?.media();
+        nova::format(media.clone(), Arc::new(HostPlatform), &options)?;
+        for draft in drafts {
+            draft.image.file().sync_all()?;
+        }
+        Ok(nova::probe(&*media)?)
     }
+}
+
+impl Draft {
+    fn publish(&self) -> io::Result<()> {
+        let draft = self.scratch.path().join(DRAFT);
+        if let Some(old) = &self.old {
+            fs::set_permissions(&draft, old.metadata()?.permissions())?;
+            fs::rename(&draft, &self.target)?;
+        } else {
+            TempPath::try_from_path(draft)?.persist_noclobber(&self.target)?;
+        }
+        File::open(directory_of(&self.target))?.sync_all()
+    }
+}
+
+/// The one path, without symlinks, of a file that need not exist.
+fn resolve(path: &Path) -> io::Result<PathBuf> {
+    path.canonicalize().or_else(|error| {
+        let name = path.file_name().ok_or(error)?;
+        Ok(directory_of(path).canonicalize()?.join(name))
+    })
+}
+
+fn directory_of(path: &Path) -> &Path {
+    let parent = path.parent().filter(|parent| *parent != Path::new(""));
+    parent.unwrap_or(Path::new("."))
 }

@@ -3,12 +3,11 @@
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use nova::{FileSystem, SnapshotInfo};
 
-use crate::image::{self, ROOT};
+use crate::image::{Files, ROOT};
 use crate::show;
 
 /// Take, delete, roll back to and list snapshots
@@ -35,15 +34,15 @@ pub enum Snapshot {
     /// Show when each snapshot was taken, and how much deleting it would free
     #[command(after_help = "Example:\n  novafs snapshot list nova.img")]
     List {
-        /// The image file
-        image: PathBuf,
+        #[command(flatten)]
+        image: Files,
     },
 }
 
 #[derive(clap::Args)]
 pub struct Named {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// The snapshot's name
     name: OsString,
 }
@@ -56,10 +55,7 @@ impl Snapshot {
             Self::Rollback { snapshot, force } => {
                 snapshot.change(|fs, name| fs.rollback(name, force, ROOT))
             }
-            Self::List { image } => Ok(print_table(
-                &mut io::stdout(),
-                &image::read(&image)?.snapshots(),
-            )?),
+            Self::List { image } => Ok(print_table(&mut io::stdout(), &image.read()?.snapshots())?),
         }
     }
 }
@@ -70,7 +66,7 @@ impl Named {
         action: impl FnOnce(&mut FileSystem, &[u8]) -> nova::Result<()>,
     ) -> Result<()> {
         let name = self.name.as_bytes();
-        image::change(&self.image, |fs| {
+        self.image.change(|fs| {
             action(fs, name).with_context(|| format!("snapshot '{}'", show::escaped(name)))
         })
     }

@@ -7,9 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{
-    DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown, symlink,
-};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -19,7 +17,7 @@ use nova::{Error, FileKind, FileSystem, Follow, Node, Stat, Timestamp};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, mknodat, utimensat};
 
 use super::{Direction, Facts, Item, copy_tree, draft_beside, place_in};
-use crate::image::{self, CHUNK, ROOT};
+use crate::image::{self, CHUNK, Files, Identity, ROOT, identity};
 use crate::show;
 
 const SET_ID_BITS: u32 = 0o6000;
@@ -28,8 +26,8 @@ const SET_ID_BITS: u32 = 0o6000;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  novafs get nova.img /.snapshots/monday/doc restored")]
 pub struct Get {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// What to copy; DIR/. means the contents of DIR
     path: PathBuf,
     /// Its new path on the host, or a directory to put it in
@@ -41,7 +39,7 @@ pub struct Get {
 
 impl Get {
     pub fn run(self) -> Result<ExitCode> {
-        let fs = image::read(&self.image)?;
+        let fs = self.image.read()?;
         let mut kept_directory = None;
         let target = if self.host_path.is_dir() {
             // The final dot leads through a symlink that the user named.
@@ -55,10 +53,9 @@ impl Get {
         } else {
             self.host_path
         };
-        let image = fs::metadata(&self.image)?;
         let direction = OntoHost {
             fs: &fs,
-            image: (image.dev(), image.ino()),
+            image: self.image.identities()?,
             kept_directory,
             trusted: !self.untrusted,
         };
@@ -68,8 +65,8 @@ impl Get {
 
 struct OntoHost<'a> {
     fs: &'a FileSystem,
-    /// The identity of the image file, which must not be replaced.
-    image: (u64, u64),
+    /// The image's files, which must not be replaced.
+    image: Vec<Identity>,
     /// A destination that was there before, and keeps its own owner and mode.
     kept_directory: Option<PathBuf>,
     trusted: bool,
@@ -145,8 +142,9 @@ impl OntoHost<'_> {
 
     /// Has `make` create a file under a spare name, and renames that to `target`.
     fn replace(&self, target: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
-        let old = fs::symlink_metadata(target).map(|old| (old.dev(), old.ino()));
-        ensure!(old.ok() != Some(self.image), "that is the image itself");
+        let old = fs::symlink_metadata(target);
+        let is_image = old.is_ok_and(|old| self.image.contains(&identity(&old)));
+        ensure!(!is_image, "that is the image itself");
         let draft = draft_beside(target);
         let outcome = make(&draft).and_then(|()| Ok(fs::rename(&draft, target)?));
         if outcome.is_err() {

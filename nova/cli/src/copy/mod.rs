@@ -18,6 +18,7 @@ use nova::limits::PAGE_SIZE;
 pub use get::Get;
 pub use put::Put;
 
+use crate::image::Identity;
 use crate::show;
 
 /// A file to copy.
@@ -29,8 +30,7 @@ struct Item<A> {
 
 /// What the walk learns about a source.
 struct Facts<A> {
-    /// Equal for the names of one file.
-    identity: (u64, u64),
+    identity: Identity,
     is_directory: bool,
     has_other_names: bool,
     /// About how many bytes there are to copy.
@@ -98,7 +98,7 @@ struct Copier<'a, D> {
     direction: &'a D,
     progress: ProgressBar,
     /// The first copy of each file that has several names.
-    copies: HashMap<(u64, u64), PathBuf>,
+    copies: HashMap<Identity, PathBuf>,
     failed: bool,
 }
 
@@ -132,7 +132,7 @@ impl<D: Direction> Copier<'_, D> {
     fn names_in(
         &self,
         item: &Item<D::Attributes>,
-        seen: &mut HashSet<(u64, u64)>,
+        seen: &mut HashSet<Identity>,
     ) -> Result<Vec<OsString>> {
         if !item.facts.is_directory {
             return Ok(Vec::new());

@@ -18,15 +18,15 @@ use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
 use super::{Direction, Facts, Item, copy_tree, draft_beside, place_in};
-use crate::image::{self, CHUNK, ROOT, bytes};
+use crate::image::{self, CHUNK, Files, Identity, ROOT, bytes, identity};
 use crate::show;
 
 /// Copy a file or a tree into an image, with its attributes, links and holes
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  novafs put nova.img /usr/share/doc /doc")]
 pub struct Put {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// What to copy; DIR/. means the contents of DIR
     host_path: PathBuf,
     /// Its new path in the image, or a directory to put it in
@@ -37,7 +37,7 @@ impl Put {
     pub fn run(self) -> Result<ExitCode> {
         let source = fs::symlink_metadata(&self.host_path);
         let source = source.with_context(|| show::path(&self.host_path))?;
-        image::change(&self.image, |fs| {
+        self.image.change(|fs| {
             let target = match image::find(fs, &self.path, Follow::Yes) {
                 Ok(node) if node.kind() == FileKind::Directory => {
                     place_in(&self.path, &self.host_path)
@@ -50,7 +50,7 @@ impl Put {
                 "{}: no such directory",
                 show::path(target)
             );
-            let image = identity(&fs::metadata(&self.image)?);
+            let image = self.image.identities()?;
             copy_tree(&IntoImage { fs, image }, &self.host_path, &target)
         })
     }
@@ -58,12 +58,8 @@ impl Put {
 
 struct IntoImage<'a> {
     fs: &'a FileSystem,
-    /// The identity of the image file, which cannot be copied into itself.
-    image: (u64, u64),
-}
-
-fn identity(metadata: &Metadata) -> (u64, u64) {
-    (metadata.dev(), metadata.ino())
+    /// The image's files, which cannot be copied into it.
+    image: Vec<Identity>,
 }
 
 impl Direction for IntoImage<'_> {
@@ -72,7 +68,7 @@ impl Direction for IntoImage<'_> {
     fn examine(&self, source: &Path) -> Result<Facts<Metadata>> {
         let metadata = fs::symlink_metadata(source)?;
         ensure!(
-            identity(&metadata) != self.image,
+            !self.image.contains(&identity(&metadata)),
             "this is the image itself"
         );
         Ok(Facts {

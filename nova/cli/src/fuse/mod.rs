@@ -12,12 +12,13 @@ use std::thread;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
-use nova::{FileSystem, Image, MountOptions};
+use nova::{FileSystem, MountOptions};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 pub use convert::new_node;
 
+use crate::image::Files;
 use crate::show;
 use reclaim::Reclaimer;
 use state::Served;
@@ -29,11 +30,11 @@ const MAX_THREADS: usize = 8;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  novafs mount nova.img /mnt/nova")]
 pub struct Mount {
-    /// The image file
-    image: PathBuf,
+    #[command(flatten)]
+    image: Files,
     /// The directory to mount it on
     dir: PathBuf,
-    /// A list of: relaxed (overwrite in place, not atomically), write-protect
+    /// relaxed: overwrite in place, not atomically
     #[arg(long, value_name = "LIST")]
     mount_options: Option<MountOptions>,
     /// Never change the image file
@@ -54,7 +55,7 @@ impl Mount {
         let fs = Arc::new(self.open(reclaimer.clone())?);
         let served = reclaimer.run_during(&fs, || self.serve(fs.clone(), signals));
         let fs = Arc::into_inner(fs).context("a FUSE thread failed; the image will recover")?;
-        fs.unmount().with_context(|| show::path(&self.image))?;
+        fs.unmount().with_context(|| self.image.to_string())?;
         served.with_context(|| format!("cannot mount on {}", show::path(&self.dir)))
     }
 
@@ -66,12 +67,8 @@ impl Mount {
     fn open(&self, platform: Arc<Reclaimer>) -> Result<FileSystem> {
         let mut options = self.mount_options.clone().unwrap_or_default();
         options.read_only = self.read_only;
-        let image = match self.read_only {
-            true => Image::open_read_only(&self.image)?,
-            false => Image::open(&self.image)?,
-        };
-        FileSystem::mount(Arc::new(image), platform, &options)
-            .with_context(|| show::path(&self.image))
+        let devices = self.image.open(!self.read_only)?;
+        self.image.mount(&devices, platform, &options)
     }
 
     fn serve(&self, fs: Arc<FileSystem>, signals: Signals) -> Result<()> {
@@ -89,7 +86,7 @@ impl Mount {
     fn config(&self) -> Config {
         let mut config = Config::default();
         config.mount_options = vec![
-            MountOption::FSName(show::path(&self.image)),
+            MountOption::FSName(self.image.to_string()),
             MountOption::Subtype("nova".into()),
             MountOption::NoDev,
             MountOption::NoSuid,

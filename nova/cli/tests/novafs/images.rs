@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use crate::reader::CRC;
 use crate::support::{Scratch, isolated, noise, text};
 
 const READERS: [&str; 5] = [
@@ -107,6 +108,22 @@ fn a_file_that_is_no_whole_image_is_refused_and_left_alone() {
     scratch.ok("mkfs img --size 64M --sparse --force");
     scratch.shell("truncate -s 40M img");
     assert_all_refuse(&scratch, "truncated");
+}
+
+#[test]
+fn a_newer_version_or_an_unknown_feature_is_refused_by_name_and_left_alone() {
+    for (offset, byte, cause) in [(12, 2, "format version 2"), (21, 1, "flags 0x10000000000")] {
+        let scratch = Scratch::with_image("--size 32M");
+        let mut image = scratch.read("img");
+        for start in [0, image.len() - 4096] {
+            let superblock = &mut image[start..start + 128];
+            superblock[offset] = byte;
+            let crc = CRC.checksum(&superblock[12..]);
+            superblock[8..12].copy_from_slice(&crc.to_le_bytes());
+        }
+        scratch.write("img", image);
+        assert_all_refuse(&scratch, cause);
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Runs the `novafs` binary as a user would.
 
 mod copy;
+mod devices;
 mod images;
 mod mount;
 mod protection;

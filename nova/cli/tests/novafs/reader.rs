@@ -9,7 +9,7 @@ use crc::{CRC_32_ISCSI, Crc};
 
 use crate::support::{Scratch, noise};
 
-const CRC: Crc<u32> = Crc::<u32>::new(&CRC_32_ISCSI);
+pub const CRC: Crc<u32> = Crc::<u32>::new(&CRC_32_ISCSI);
 
 struct Reader {
     image: Vec<u8>,
@@ -227,6 +227,36 @@ impl Reader {
         };
         1 + file.names.iter().map(child).sum::<usize>()
     }
+}
+
+/// Lays the contents of a set's files end to end, in the order of their labels.
+fn join(mut devices: Vec<Vec<u8>>) -> Vec<u8> {
+    const MARGIN: usize = 2 << 20;
+    let int = |bytes: &[u8], at: usize| u32::from_le_bytes(*bytes[at..].first_chunk().unwrap());
+    devices.sort_by_key(|device| int(device, 12));
+    let contents = devices.iter().enumerate().map(|(index, device)| {
+        let (label, size) = (&device[..64], int(device, 32) as usize);
+        assert_eq!(&label[..8], b"NOVA-set");
+        assert_eq!(int(label, 8), CRC.checksum(&label[12..]));
+        assert_eq!(label[16..32], devices[0][16..32]);
+        assert_eq!(
+            [12, 40].map(|at| int(label, at) as usize),
+            [index, devices.len()]
+        );
+        assert_eq!(*label, device[size - 4096..][..64]);
+        &device[MARGIN..size - size % MARGIN - MARGIN]
+    });
+    contents.collect::<Vec<_>>().concat()
+}
+
+#[test]
+fn the_specification_is_enough_to_read_a_set_of_devices() {
+    let scratch = Scratch::with_image("--size 32M --device second");
+    scratch.shell("mkdir tree");
+    scratch.write("tree/large", noise(1, 28 << 20));
+    scratch.ok("put img --device second tree/. /");
+    let reader = Reader::open(join(vec![scratch.read("second"), scratch.read("img")]));
+    assert_eq!(reader.compare(1, usize::MAX, &scratch.path("tree")), 2);
 }
 
 #[test]

@@ -1,20 +1,45 @@
 //! Two outside test suites, through FUSE. `make test` installs them.
 
+use std::path::Path;
+
+use nova::limits::MAX_LINKS;
+
 use crate::support::{Scratch, isolated};
 
 const SUITES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../target/suites/bin");
 
 fn run_suite(scratch: &Scratch, script: &str) -> String {
+    let installed = |name| Path::new(SUITES).join(name).exists();
+    assert!(
+        installed("pjdfstest") && installed("fsx"),
+        "run `make suites` to install pjdfstest and fsx"
+    );
     scratch.shell(&format!("PATH='{SUITES}':$PATH; {script}"))
+}
+
+/// FUSE has no way to report a limit on links, so glibc guesses, and pjdfstest would skip its test
+/// of that limit. This tells it the real one.
+fn pathconf_source() -> String {
+    format!(
+        r#"#define _GNU_SOURCE
+        #include <dlfcn.h>
+        #include <unistd.h>
+        long pathconf(const char *path, int name) {{
+            long (*real)(const char *, int) = dlsym(RTLD_NEXT, "pathconf");
+            return name == _PC_LINK_MAX ? {MAX_LINKS} : real(path, name);
+        }}"#
+    )
 }
 
 fn run_pjdfstest(mount_options: &str) {
     let scratch = Scratch::with_image("--size 256M");
     scratch.write("settings.toml", include_str!("pjdfstest.toml"));
+    scratch.write("pathconf.c", pathconf_source());
     let mounted = scratch.mount(mount_options);
     let report = run_suite(
         &scratch,
-        r#"chmod 755 .; pjdfstest -c settings.toml -p "$PWD/mnt""#,
+        r#"chmod 755 .; cc -shared -fPIC -o pathconf.so pathconf.c
+           LD_PRELOAD="$PWD/pathconf.so" pjdfstest -c settings.toml -p "$PWD/mnt""#,
     );
     mounted.unmount();
     assert!(
