@@ -7,19 +7,26 @@
 # COMMAND=DEBIAN_PACKAGE
 RUN_NEEDS  := cc=gcc qemu-system-x86_64=qemu-system-x86
 TEST_NEEDS := $(RUN_NEEDS)
+TEST_NEEDS += fusermount3=fuse3 mount=mount script=bsdutils setpriv=util-linux xz=xz-utils
 LINT_NEEDS := cc=gcc shellcheck=shellcheck
 
 SCRIPTS := .ci/run scripts/install-missing
 
-.PHONY: run test soak lint
+.PHONY: run test suites soak lint
 
 run:
 	@scripts/install-missing $(RUN_NEEDS)
 	cargo run --locked --release -p nova-qemu -- $(ARGS)
 
-test:
+test: suites
 	@scripts/install-missing $(TEST_NEEDS)
 	cargo test --locked --workspace
+
+# Outside test suites. Cargo does nothing, and needs no network, once these versions are there.
+suites:
+	@scripts/install-missing cc=gcc
+	PATH="$$PATH:$(CURDIR)/target/suites/bin" \
+		cargo install --locked --root target/suites pjdfstest@0.2.2 fsx@0.3.2
 
 soak:
 	@scripts/install-missing cc=gcc
@@ -33,4 +40,5 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cd qemu/guest && cargo fmt --all --check
 	cd qemu/guest && cargo clippy --locked --workspace -- -D warnings
+	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps -p nova-fs
 	shellcheck $(SCRIPTS)
