@@ -71,6 +71,7 @@ impl Service {
         } else {
             MOUNT_POINT
         };
+        options.nested = was_told("nested");
         options.mapper = Some(grants.clone());
         let platform = Arc::new(Guest {
             chores: chores.clone(),

@@ -92,6 +92,9 @@ pub struct MountOptions {
     pub mapper: Option<Arc<dyn Mapper>>,
     /// Where the embedder shows the root. An absolute symlink target may start with this in place of `/`.
     pub mount_point: &'static [u8],
+    /// Whether the embedder has other files around the mount point. A path that leads there, by `..`
+    /// or by an absolute symlink, then fails with [`Error::CrossDevice`] for the embedder to follow.
+    pub nested: bool,
     /// Gives all names one hash, so that tests can show that names are compared whole.
     pub(crate) collide_names: bool,
 }
@@ -105,6 +108,7 @@ impl Default for MountOptions {
             inode_cache: 65_536,
             mapper: None,
             mount_point: b"",
+            nested: false,
             collide_names: false,
         }
     }

@@ -9,7 +9,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use nova_archive::{ARGUMENT, MOUNT_OPTIONS, PROBE, PROGRAM};
+use nova_archive::{ARGUMENT, MOUNT_OPTIONS, NESTED, PROBE, PROGRAM};
 use nova_host_files::bundle;
 
 use crate::binary::Binary;
@@ -172,6 +172,7 @@ impl Guest {
     fn serve_linux(&mut self, files: &[u8]) {
         self.0.retain(|(name, _)| *name != "shell");
         self.0.push(("shell", LINUX_SERVER.1.into()));
+        self.add(NESTED, "");
         let service = SYSTEM.iter().filter(|(name, _)| *name == bundle::SERVICE);
         let entries = [
             (bundle::HANDLER, LINUX_HANDLER.1),
@@ -198,7 +199,7 @@ impl Guest {
     /// Every ELF file, by name.
     pub fn programs(&self) -> impl Iterator<Item = (&str, &[u8])> {
         self.entries()
-            .filter(|(name, _)| ![ARGUMENT, MOUNT_OPTIONS].contains(name))
+            .filter(|(name, _)| ![ARGUMENT, MOUNT_OPTIONS, NESTED].contains(name))
     }
 
     /// Whether the user types the commands.

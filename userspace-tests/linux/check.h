@@ -15,3 +15,6 @@
     } while (0)
 
 #define FAILS(call, error) CHECK((long)(call) == -1 && errno == (error))
+
+/* Runs one part of a test, and prints its name before anything can fork. */
+#define RUN(part) (part(), puts(#part), fflush(stdout))

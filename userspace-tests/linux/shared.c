@@ -206,8 +206,6 @@ static void segments(void) {
     FAILS(shmget(IPC_PRIVATE, 0, 0600), EINVAL);
 }
 
-#define RUN(part) (part(), puts(#part))
-
 int main(void) {
     for (size_t i = 0; i < sizeof sent; i++)
         sent[i] = i % 251;

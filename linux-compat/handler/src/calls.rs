@@ -10,7 +10,7 @@ use crate::cpu::Frame;
 use crate::cpu::user::User;
 use crate::errno::*;
 use crate::files::place::Place;
-use crate::files::{attributes, control, directory, io, locks, names, open, status, table, xattr};
+use crate::files::{attributes, control, crossing, directory, io, locks, names, open, status, table, xattr};
 use crate::memory::{self, durability, segments};
 use crate::root::devices;
 use crate::signal::{self, actions, send};
@@ -210,6 +210,7 @@ calls!({
     __NR_sched_getscheduler => || Ok(SCHED_NORMAL),
     __NR_sched_getparam => |_: i32, priority: User<i32>| priority.write(&0),
     __NR_getpriority => machine::getpriority,
+    __NR_setpriority => machine::setpriority,
     __NR_getcpu => machine::getcpu,
 
     // Processes.
@@ -277,6 +278,18 @@ pub extern "C" fn on_call(frame: &mut Frame) {
         .unwrap_or(&(unknown as Server));
     match serve(frame) {
         Ok(value) => frame.registers.rax = value,
+        Err(error) => on_failure(frame, *serve, error),
+    }
+}
+
+#[cold]
+fn on_failure(frame: &mut Frame, serve: Server, error: Errno) {
+    let outcome = match error {
+        EXDEV => crossing::carefully(|| serve(frame)),
+        _ => Err(error),
+    };
+    match outcome {
+        Ok(value) => frame.registers.rax = value,
         Err(RESTART) => signal::interrupt_call(frame),
         Err(error) => frame.fail(error),
     }
@@ -315,7 +328,7 @@ impl Display for Name {
             __NR_rseq __NR_clone3 __NR_execveat __NR_openat2 __NR_memfd_create __NR_membarrier __NR_mincore
             __NR_mlockall __NR_splice __NR_tee __NR_io_setup __NR_io_uring_setup __NR_inotify_init1
             __NR_signalfd4 __NR_timer_create __NR_pidfd_open __NR_semget __NR_msgget __NR_ptrace __NR_mount
-            __NR_chroot __NR_unshare __NR_capget __NR_setpriority __NR_sched_setscheduler __NR_ioprio_get
+            __NR_chroot __NR_unshare __NR_capget __NR_sched_setscheduler __NR_ioprio_get
             __NR_ioprio_set __NR_get_mempolicy __NR_set_mempolicy __NR_mbind __NR_rt_sigqueueinfo
         );
         match known.iter().find(|(number, _)| *number as usize == self.0) {

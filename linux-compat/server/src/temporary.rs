@@ -24,7 +24,7 @@ pub fn mount(bundle: &Bundle) -> fs::Result<File> {
         Socket::create()?,
     );
     Command::new("tmp-service", bundle.entry(bundle::SERVICE))
-        .args(["", "format"])
+        .args(["", "format", "nested"])
         .stderr(&STDERR)
         .descriptor("socket", socket.fd())
         .descriptor("state", state.fd())

@@ -168,6 +168,7 @@ impl<'a> Walk<'a> {
         drop(state);
         match last.name {
             b"." => Ok(directory.clone()),
+            b".." if directory.ino() == ROOT_INO && volume.options.nested => Err(Error::CrossDevice),
             b".." => fs.parent(directory),
             _ if last.is_built_in() => Ok(fs.snapshots_directory.clone()),
             name if last.is_snapshot() => {
@@ -199,13 +200,13 @@ impl<'a> Walk<'a> {
             .checked_sub(1)
             .ok_or(Error::SymlinkLoop)?;
         let target = self.fs.read_link(link)?;
-        Ok(
-            match target.strip_prefix(self.fs.volume.options.mount_point) {
-                Some([]) => b"/".into(),
-                Some(rest @ [b'/', ..]) => rest.into(),
-                _ => target,
-            },
-        )
+        let options = &self.fs.volume.options;
+        match target.strip_prefix(options.mount_point) {
+            Some([]) => Ok(b"/".into()),
+            Some(rest @ [b'/', ..]) => Ok(rest.into()),
+            _ if options.nested && target.starts_with(b"/") => Err(Error::CrossDevice),
+            _ => Ok(target),
+        }
     }
 }
 

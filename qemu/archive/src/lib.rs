@@ -17,6 +17,8 @@ pub const PROGRAM: &str = "program";
 /// One entry for each of the shell's arguments, in order.
 pub const ARGUMENT: &str = "argument";
 pub const MOUNT_OPTIONS: &str = "mount-options";
+/// If present, programs see the file system inside a larger tree, as Linux programs do.
+pub const NESTED: &str = "nested";
 /// If present, init only shows that the guest boots, and touches no NVDIMM.
 pub const PROBE: &str = "probe";
 

@@ -52,11 +52,32 @@ END
 }
 
 #[test]
+fn symlinks_and_parents_lead_from_one_file_system_to_another() {
+    let script = r#"
+        other=$(mktemp -d); here=$PWD
+        ln -s "$other" out; ln -s "$here" "$other/back"; ln -s out/back/out/new chain
+        echo one > chain; cat "$other/new" out/back/chain
+        mkdir out/d; mv out/new out/d/moved; ln out/d/moved "$other/twin"; ls out/ out/d/../d
+        rmdir out/ 2>/dev/null || echo kept
+        ln -s /dev/null sink; echo lost > sink; stat -Lc %F sink; stat -c %F sink out/
+        ln -s "$(readlink /proc/self/exe)" expr; ./expr 6 '*' 7
+        ln -s "$other/loop" loop; ln -s "$here/loop" out/loop; cat loop 2>&1 | grep -o 'Too many'
+        ln -s "$other/absent" dangling; (set -C; echo > dangling) 2>/dev/null || echo refused
+        test ../../../../../../../dev/null -ef out/../../dev/null && echo same
+        rm -r "$other"
+    "#;
+    let machine = Machine::new();
+    let expected = on_host(script);
+    assert!(expected.ends_with("42\nToo many\nrefused\nsame\n"), "{expected}");
+    assert_eq!(machine.sh(&[], script), expected);
+}
+
+#[test]
 fn tar_gzip_find_sha256sum_and_dd_agree_with_the_host() {
     let machine = Machine::new();
     let expected = on_host(&[MAKE_TREE, DESCRIBE_TREE].concat());
     assert_eq!(expected.lines().count(), 22, "{expected}");
-    assert_eq!(machine.sh(&[], &[MAKE_TREE, DESCRIBE_TREE, "tar czf tree.tgz tree"].concat()), expected);
+    assert_eq!(machine.sh(&["gzip"], &[MAKE_TREE, DESCRIBE_TREE, "tar czf tree.tgz tree"].concat()), expected);
 
     // The host unpacks what the guest packed, and the other way round.
     let path = |name| text(machine.directory().join(name).as_os_str().as_encoded_bytes());

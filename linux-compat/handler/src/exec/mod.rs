@@ -22,7 +22,7 @@ use crate::errno::*;
 use crate::files::attributes::check_access;
 use crate::files::place::Place;
 use crate::files::status::Status;
-use crate::files::{Description, directory, open, table};
+use crate::files::{Description, crossing, open, table};
 use crate::memory::durability::Msync;
 use crate::task::{self, family, fork, threads};
 use crate::{memory, signal};
@@ -139,41 +139,40 @@ pub fn prepare(mut invocation: Invocation) -> Outcome<Prepared> {
     let msync = Msync::asked_by(&invocation.environment)
         .ok_or_else(|| Failure::because(EINVAL, Msync::CHOICES))?;
     let mut path = invocation.path.clone();
-    let mut file = open_program(&path)?;
+    let (mut file, mut real_path) = open_program(&path)?;
     let mut scripts = 0;
     while let Some(mut words) = interpreter_line(&file)? {
         scripts += 1;
         require(scripts <= MAX_SCRIPTS, ELOOP)?;
         let interpreter = words[0].clone();
-        file = open_program(&interpreter)
+        (file, real_path) = open_program(&interpreter)
             .map_err(|failure| failure.of_helper("interpreter", &interpreter))?;
         words.push(core::mem::replace(&mut path, interpreter));
         invocation.arguments.splice(..1, words);
     }
-    if !path.starts_with(b"/") {
-        path = [&directory::path_of(&*table::start(AT_FDCWD)?)?[..], &path].join(&b'/');
-    }
     let program = Elf::read(file)?;
     let load = |path: Vec<u8>| {
         open_program(&path)
-            .and_then(Elf::read)
+            .and_then(|(file, _)| Elf::read(file))
             .map_err(|failure| failure.of_helper("loader", &path))
     };
     let loader = program.loader_path()?.map(load).transpose()?;
     Ok(Prepared {
         invocation,
-        path,
+        path: real_path,
         program,
         loader,
         msync,
     })
 }
 
-fn open_program(path: &[u8]) -> Outcome<Arc<Description>> {
-    let place = Place::find(AT_FDCWD, path, 0)?;
+/// Also returns a path that follows no symlink, from which the loader works out `$ORIGIN`.
+fn open_program(path: &[u8]) -> Outcome<(Arc<Description>, Vec<u8>)> {
+    let place = crossing::carefully(|| Place::find(AT_FDCWD, path, 0))?;
     require(Status::of(&place)?.file.mode & S_IFMT == S_IFREG, EACCES)?;
     check_access(&place, Access::EXECUTE)?;
-    Ok(open::open_program(&place)?)
+    let real_path = place.path().unwrap_or_else(|_| path.into());
+    Ok((open::open_program(&place)?, real_path))
 }
 
 /// Up to `len` bytes from `offset`.

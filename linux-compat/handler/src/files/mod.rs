@@ -6,6 +6,7 @@
 
 pub mod attributes;
 pub mod control;
+pub mod crossing;
 pub mod directory;
 pub mod io;
 pub mod locks;

@@ -36,7 +36,7 @@ pub fn openat(directory: i32, path: Text, flags: u32, mode: u32) -> Result<i32> 
     } else {
         flags
     };
-    let at_flags = if flags & O_NOFOLLOW != 0 {
+    let at_flags = if flags & O_NOFOLLOW != 0 || is_exclusive(flags) {
         AT_SYMLINK_NOFOLLOW
     } else {
         0
@@ -48,7 +48,6 @@ pub fn openat(directory: i32, path: Text, flags: u32, mode: u32) -> Result<i32> 
 
 #[inline]
 pub fn open(place: &Place, flags: u32, mode: u32) -> Result<Arc<Description>> {
-    let is_exclusive = flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL;
     let object = match place {
         Place::Stored { start, .. } => {
             match place.ask(ENOTDIR, |path| options(flags, mode).open(path)) {
@@ -58,11 +57,16 @@ pub fn open(place: &Place, flags: u32, mode: u32) -> Result<Arc<Description>> {
             }
         }
         Place::Missing => return Err(if flags & O_CREAT != 0 { EROFS } else { ENOENT }),
-        _ if is_exclusive => return Err(EEXIST),
+        _ if is_exclusive(flags) => return Err(EEXIST),
         Place::Open(description) => return Ok(description.clone()),
         Place::Root(node) => node.open(flags)?,
     };
     Ok(Description::new(object, flags & !CREATION_FLAGS))
+}
+
+#[inline]
+fn is_exclusive(flags: u32) -> bool {
+    flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL
 }
 
 /// Opens a regular file for an exec.

@@ -1,18 +1,21 @@
 //! From a path to the [`Place`] that it names.
 //!
 //! A path that starts in a service's directory goes to that service whole, unread. Only one that
-//! starts in the root is walked here, until it ends or reaches a mount.
+//! starts in the root is walked here, until it ends or reaches a mount. For a path that leaves
+//! a mount again, see [`crossing`].
 
 use alloc::borrow::Cow;
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 
 use linux_raw_sys::general::{AT_EMPTY_PATH, AT_SYMLINK_NOFOLLOW};
 use nova_client::{self as fs, AsPath};
 
-use super::{Description, Mount, Object, table};
+use super::{Description, Mount, Object, crossing, directory, table};
 use crate::cpu::user::{PathRoom, Text};
 use crate::errno::*;
 use crate::root::{self, Node};
+use crate::task::current;
 
 pub enum Place<'a> {
     /// A path for a service to follow, from one of its directories.
@@ -39,7 +42,7 @@ impl<'a> Place<'a> {
     /// As [`at`](Self::at), for a call that acts on the name and not on what it leads to.
     #[inline]
     pub fn name_at(directory: i32, path: Text, room: &'a mut PathRoom) -> Result<Self> {
-        Self::at(directory, path, AT_SYMLINK_NOFOLLOW, room)
+        Self::search(directory, path.read_path(room)?, false)
     }
 
     /// The file that `fd` has open.
@@ -52,6 +55,22 @@ impl<'a> Place<'a> {
         let follow = flags & AT_SYMLINK_NOFOLLOW == 0;
         match path {
             [] if flags & AT_EMPTY_PATH != 0 => table::start(directory).map(Self::Open),
+            _ => Self::search(directory, path, follow || path.ends_with(b"/")),
+        }
+    }
+
+    #[inline]
+    fn search(directory: i32, path: &'a [u8], follow: bool) -> Result<Self> {
+        let place = Self::reach_keeper(directory, path, follow)?;
+        match current().own.resolves_paths.get() {
+            true => crossing::resolve(place),
+            false => Ok(place),
+        }
+    }
+
+    #[inline]
+    fn reach_keeper(directory: i32, path: &'a [u8], follow: bool) -> Result<Self> {
+        match path {
             [] => Err(ENOENT),
             [b'/', ..] => Self::absolute(path, follow),
             _ => {
@@ -82,6 +101,22 @@ impl<'a> Place<'a> {
             }
         }
         root::walk(Node::root(), path, follow)
+    }
+
+    /// Its absolute path, which is free of symlinks if it was found carefully.
+    pub fn path(&self) -> Result<Vec<u8>> {
+        match self {
+            Self::Stored { start, path, .. } => {
+                let mut path = &**path;
+                while let Some(rest) = path.strip_prefix(b"./") {
+                    path = rest;
+                }
+                Ok([&directory::path_of(start)?[..], path].join(&b'/'))
+            }
+            Self::Open(description) => directory::path_of(description),
+            Self::Root(node) => Ok(node.path().into()),
+            Self::Missing => Err(ENOENT),
+        }
     }
 
     /// The file system that has it, if a service does.

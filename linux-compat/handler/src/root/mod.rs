@@ -27,7 +27,7 @@ use crate::files::status::{Keeper, Status};
 use crate::files::{Mount, Object, directory, table};
 use crate::task::pid;
 
-const MAX_SYMLINKS: usize = 40;
+pub const MAX_SYMLINKS: usize = 40;
 const DESCRIPTORS: &str = "/proc/self/fd";
 
 static HOST: Once<(Capability, HostFiles)> = Once::new();
@@ -96,7 +96,7 @@ fn name_below<'a>(directory: &[u8], path: &'a [u8]) -> Option<&'a [u8]> {
 }
 
 /// The first name, and the rest from the slash that ends it.
-fn split_name(path: &[u8]) -> (&[u8], &[u8]) {
+pub fn split_name(path: &[u8]) -> (&[u8], &[u8]) {
     let path = without_slashes(path);
     path.split_at(
         path.iter()

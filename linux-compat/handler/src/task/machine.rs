@@ -6,6 +6,7 @@ use runtime::time::Instant;
 use runtime::{process, system, thread};
 
 use super::{THREADS, Thread, current};
+use crate::calls::unsupported;
 use crate::cpu::user::{Data, User, data};
 use crate::errno::*;
 
@@ -58,6 +59,14 @@ pub fn getcpu(cpu: User<u32>, node: User<u32>) -> Result {
 
 pub fn getpriority() -> Result<u32> {
     Ok(ORDINARY_PRIORITY)
+}
+
+/// The scheduler has one priority, which every thread has already.
+pub fn setpriority(_kind: u32, _id: u32, nice: i32) -> Result {
+    match nice {
+        0 => Ok(()),
+        _ => Err(unsupported("nice value", nice as u32, EACCES)),
+    }
 }
 
 pub fn sched_yield() -> Result {

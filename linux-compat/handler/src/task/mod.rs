@@ -52,6 +52,8 @@ pub struct Own {
     /// The mask to return to after a call that waits under another.
     pub saved_mask: Cell<Option<u64>>,
     pub alternate_stack: Cell<AlternateStack>,
+    /// Whether it is inside [`carefully`](crate::files::crossing::carefully).
+    pub resolves_paths: Cell<bool>,
     /// The word to clear, and to wake, when it ends.
     exit_word: Cell<User<u32>>,
     robust_list: Cell<User<usize>>,
@@ -73,6 +75,7 @@ impl Thread {
             own: Own {
                 saved_mask: None.into(),
                 alternate_stack: AlternateStack::NONE.into(),
+                resolves_paths: false.into(),
                 exit_word: User::NULL.into(),
                 robust_list: User::NULL.into(),
                 thread_pointer: 0.into(),

@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use console::Handle;
-use nova_archive::MOUNT_OPTIONS;
+use nova_archive::{MOUNT_OPTIONS, NESTED};
 use nova_client as fs;
 use runtime::capability::Capability;
 use runtime::process::{Child, ExitStatus};
@@ -75,6 +75,7 @@ impl Service {
         let mut service = archive.command("service")?;
         service
             .args(archive.entries(MOUNT_OPTIONS))
+            .args(archive.entries(NESTED).map(|_| NESTED))
             .args(after_crash.then_some("after-crash"))
             .stderr(&stderr);
         service
