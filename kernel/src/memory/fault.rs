@@ -138,7 +138,7 @@ impl AddressSpace {
     fn step(&self, contents: &mut Contents, page: usize, access: Rights) -> Result<Step, Fault> {
         let Contents { table, regions } = contents;
         let region = regions
-            .find(page)
+            .find_to_fill(page)
             .filter(|region| allows(region, access))
             .ok_or(Fault::Denied)?;
         let (write, done) = (access == Rights::WRITE, Ok(Step::Mapped(page + PAGE_SIZE)));

@@ -113,7 +113,8 @@ impl Region {
 #[derive(Default)]
 pub struct Regions {
     by_start: BTreeMap<usize, Region>,
-    /// The object and start of each file region, so that revoking need not visit the others.
+    /// The object and start of each file region that may have frames in the page table, so that
+    /// revoking need not visit the others.
     by_object: BTreeSet<(usize, usize)>,
     /// Where the search for free addresses goes on.
     cursor: usize,
@@ -127,6 +128,20 @@ impl Regions {
     pub fn find(&self, address: usize) -> Option<&Region> {
         self.before(address + 1)
             .filter(|region| address < region.range.end)
+    }
+
+    /// As [`find`](Self::find), for a caller that is about to put frames there.
+    pub fn find_to_fill(&mut self, address: usize) -> Option<&Region> {
+        let (&start, region) = self.by_start.range(..=address).next_back()?;
+        self.by_object
+            .extend(region.object().map(|object| (object, start)));
+        (address < region.range.end).then_some(region)
+    }
+
+    /// Leaves the region at `start`, which has no frame of `object`, out of
+    /// [`showing`](Self::showing) until it is filled again.
+    pub fn mark_emptied(&mut self, object: &Object, start: usize) {
+        self.by_object.remove(&(object.identity(), start));
     }
 
     /// The last region that starts before `address`.

@@ -26,6 +26,9 @@ use crate::task::thread;
 use crate::{ensure, fail};
 
 pub const EVERYTHING: Range<usize> = 0..USER_END;
+/// Up to this many pages, it pays to see whether a restriction has left a region empty. A program
+/// that never unmaps may have thousands of such regions on one file.
+const SHORT_REGION: usize = 64;
 
 pub struct AddressSpace {
     root: usize,
@@ -316,11 +319,12 @@ impl AddressSpace {
     /// Applies `restriction` wherever it shows `pages` of `object`.
     pub(super) fn restrict(&self, object: &Object, pages: &Range<usize>, restriction: Restriction) {
         let Contents { table, regions } = &mut *self.contents.lock();
-        let mut changed = false;
-        for range in regions
-            .showing(object)
-            .map(|region| region.addresses_of(pages))
-        {
+        let (mut changed, mut emptied) = (false, Vec::new());
+        for region in regions.showing(object) {
+            let range = region.addresses_of(pages);
+            if range.is_empty() {
+                continue;
+            }
             changed |= match restriction {
                 Restriction::Revoke => table.forget_borrowed(range),
                 Restriction::WriteProtect => table.update(range, |_, entry| {
@@ -331,6 +335,13 @@ impl AddressSpace {
                     }
                 }),
             };
+            let mut addresses = region.range.clone().step_by(PAGE_SIZE);
+            if addresses.len() <= SHORT_REGION && addresses.all(|at| table.get(at).is_empty()) {
+                emptied.push(region.range.start);
+            }
+        }
+        for start in emptied {
+            regions.mark_emptied(object, start);
         }
         if changed {
             self.flush();
