@@ -10,7 +10,7 @@ TEST_NEEDS := $(RUN_NEEDS)
 TEST_NEEDS += fusermount3=fuse3 mount=mount script=bsdutils setpriv=util-linux xz=xz-utils
 LINT_NEEDS := cc=gcc shellcheck=shellcheck
 # The Linux programs that the tests run in the guest.
-TEST_NEEDS += busybox=busybox-static sqlite3=sqlite3 mdb_dump=lmdb-utils /usr/include/lmdb.h=liblmdb-dev \
+TEST_NEEDS += busybox=busybox sqlite3=sqlite3 mdb_dump=lmdb-utils /usr/include/lmdb.h=liblmdb-dev \
 	tchtest=tokyocabinet-bin db_bench=rocksdb-tools postmark=postmark fio=fio \
 	redis-cli=redis-tools musl-gcc=musl-tools
 

@@ -1,6 +1,7 @@
 //! Gathers what a Linux program needs from the host, without running anything. Call [`find`], and
 //! then [`gather`].
 
+mod busybox;
 mod libraries;
 mod tree;
 
@@ -92,8 +93,12 @@ pub fn gather(path: &Path, command: &[OsString], with: &[PathBuf], room: u64) ->
     for extra in with {
         add_extra(&mut tree, extra).with_context(|| format!("--with {extra:?}"))?;
     }
+    let has_busybox = busybox::install(&mut tree);
     let inherited = INHERITED.into_iter().filter_map(|name| {
-        let value = env::var_os(name)?;
+        let mut value = env::var_os(name)?;
+        if name == "PATH" && has_busybox {
+            value.extend([":", busybox::DIRECTORY].map(OsStr::new));
+        }
         Some(OsString::from_iter([name.as_ref(), "=".as_ref(), &*value]))
     });
     let mut arguments = vec![path.into(), HOME.into()];

@@ -2,13 +2,15 @@
 //! directory and symlink on the way to it.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use nova_host_files::{DIRECTORY, Source};
+use nix::libc::{S_IFMT, S_IFREG};
+use nova_host_files::{DIRECTORY, SYMLINK, Source};
 
 const MAX_SYMLINKS: usize = 40;
 /// What an entry counts as at least, so that empty files have a limit too.
@@ -118,6 +120,29 @@ impl Tree {
         self.entries.insert(key.into(), source);
         self.size = size;
         Ok(())
+    }
+
+    /// Adds a directory that the host does not have, in which each name leads to `target`.
+    pub fn add_links(&mut self, directory: &Path, names: &[PathBuf], target: &Path) {
+        let mut add = |path: &Path, mode, contents: &[u8]| {
+            let source = Source {
+                mode,
+                mtime: 0,
+                contents: contents.into(),
+            };
+            (self.entries).insert(path.as_os_str().as_bytes().into(), source);
+        };
+        add(directory, DIRECTORY | 0o555, b"");
+        for name in names {
+            add(&directory.join(name), SYMLINK | 0o777, target.as_os_str().as_bytes());
+        }
+    }
+
+    /// The canonical paths of the regular files with this name.
+    pub fn files_named(&self, name: &str) -> impl Iterator<Item = &Path> {
+        let files = (self.entries.iter()).filter(|(_, source)| source.mode & S_IFMT == S_IFREG);
+        let paths = files.map(|(path, _)| Path::new(OsStr::from_bytes(path)));
+        paths.filter(move |path| path.ends_with(name))
     }
 
     /// The bytes of a file that has been added, by its canonical path.

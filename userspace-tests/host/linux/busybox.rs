@@ -4,7 +4,6 @@ use std::fs;
 
 use super::{on_host, quietly};
 use crate::machine::{Machine, input, succeed, text};
-use crate::programs::novafs;
 
 const MAKE_TREE: &str = r#"
     umask 022
@@ -77,12 +76,13 @@ fn tar_gzip_find_sha256sum_and_dd_agree_with_the_host() {
     let machine = Machine::new();
     let expected = on_host(&[MAKE_TREE, DESCRIBE_TREE].concat());
     assert_eq!(expected.lines().count(), 22, "{expected}");
-    assert_eq!(machine.sh(&["gzip"], &[MAKE_TREE, DESCRIBE_TREE, "tar czf tree.tgz tree"].concat()), expected);
+    assert_eq!(machine.sh(&[], &[MAKE_TREE, DESCRIBE_TREE, "tar czf tree.tgz tree"].concat()), expected);
 
     // The host unpacks what the guest packed, and the other way round.
     let path = |name| text(machine.directory().join(name).as_os_str().as_encoded_bytes());
     let (from_guest, from_host) = (path("guest.tgz"), path("host.tgz"));
-    succeed(novafs().arg("get").arg(machine.image()).args(["/tree.tgz", &from_guest]));
+    let packed = succeed(&mut machine.sh_command(&[], "cat tree.tgz"));
+    fs::write(&from_guest, packed).unwrap();
     let repack = format!("tar xzf '{from_guest}'; tar czf '{from_host}' tree; {DESCRIBE_TREE}");
     assert_eq!(on_host(&repack), expected);
     let unpack = format!("rm -r tree; gzip -d | tar x; {DESCRIBE_TREE}");
