@@ -35,6 +35,7 @@ impl Start<'_> {
 impl Deref for Start<'_> {
     type Target = Fd;
 
+    #[inline]
     fn deref(&self) -> &Fd {
         match self {
             Self::Given(file) => file.fd(),

@@ -14,6 +14,7 @@ pub struct Error {
 }
 
 impl Error {
+    #[inline]
     pub(crate) const fn new(errno: i32) -> Self {
         Self {
             errno,
@@ -29,12 +30,14 @@ impl Error {
     }
 
     /// The POSIX error number, as Linux and Redox both assign it.
+    #[inline]
     pub fn errno(&self) -> i32 {
         self.errno
     }
 }
 
 impl From<runtime::Error> for Error {
+    #[inline]
     fn from(error: runtime::Error) -> Self {
         Self::new(error.errno)
     }

@@ -58,11 +58,13 @@ impl File {
     }
 
     /// Options to fill in.
+    #[inline]
     pub const fn options() -> OpenOptions {
         OpenOptions::new()
     }
 
     /// The descriptor, to hand to a child or to map.
+    #[inline]
     pub fn fd(&self) -> &Fd {
         &self.0
     }

@@ -6,7 +6,7 @@ use nova_protocol::{Attributes, Changes, KEEP, Operation, Time};
 use runtime::error::{ENOENT, ENOTDIR};
 use zerocopy::IntoBytes;
 
-use crate::request::Request;
+use crate::request::{self, Request};
 use crate::{AsPath, Result};
 
 /// The type of a file. Its number is the top four bits of a POSIX mode, and a `d_type`.
@@ -43,6 +43,7 @@ pub struct Metadata(Attributes);
 impl Deref for Metadata {
     type Target = Attributes;
 
+    #[inline]
     fn deref(&self) -> &Attributes {
         &self.0
     }
@@ -89,10 +90,9 @@ bitflags::bitflags! {
 }
 
 /// A file's attributes, in one round trip.
+#[inline]
 pub fn metadata(path: impl AsPath) -> Result<Metadata> {
-    Request::new(Operation::Stat, path.as_path())?
-        .fetch()
-        .map(Metadata)
+    request::fetch_about(Operation::Stat, path.as_path()).map(Metadata)
 }
 
 /// A file's attributes, or a symlink's own.

@@ -6,7 +6,7 @@ use nova_protocol::{Operation, RENAME_EXCHANGE, RENAME_NOREPLACE};
 use runtime::error::{EEXIST, EINVAL};
 use runtime::flag::{AT_REMOVEDIR, CallFlags, StdFsCallKind};
 
-use crate::request::{Payload, Request};
+use crate::request::{Request, with_payload};
 use crate::{AsPath, Error, File, FileType, Path, Result, metadata, read_dir};
 
 fn create(path: Path, kind: FileType, mode: u32, device: u64) -> Result<Request> {
@@ -63,6 +63,7 @@ pub fn hard_link(original: impl AsPath, link: impl AsPath) -> Result<()> {
 }
 
 /// Moves a name, replacing any file at the new one.
+#[inline]
 pub fn rename(from: impl AsPath, to: impl AsPath) -> Result<()> {
     rename_with(from.as_path(), to.as_path(), 0)
 }
@@ -77,21 +78,25 @@ pub fn exchange(one: impl AsPath, other: impl AsPath) -> Result<()> {
     rename_with(one.as_path(), other.as_path(), RENAME_EXCHANGE)
 }
 
+#[inline]
 fn rename_with(from: Path, to: Path, flags: u64) -> Result<()> {
+    let (old, new) = (from.bytes()?, to.bytes()?);
     // A NUL parts the two paths, so one inside the first would name another file.
-    if from.bytes()?.contains(&0) {
+    if old.contains(&0) {
         return Err(Error::new(EINVAL));
     }
-    let mut paths = Payload::from_slice(from.bytes()?);
-    paths.push(0);
-    paths.extend_from_slice(to.bytes()?);
-    let words = [StdFsCallKind::Frenameat as u64, flags];
-    from.start()?
-        .send_with(&*to.start()?, &paths, CallFlags::STD_FS, &words)?;
-    Ok(())
+    let (from, to) = (from.start()?, to.start()?);
+    with_payload(old.len() + 1 + new.len(), |paths| {
+        paths[..old.len()].copy_from_slice(old);
+        paths[old.len() + 1..].copy_from_slice(new);
+        let words = [StdFsCallKind::Frenameat as u64, flags];
+        from.send_with(&to, paths, CallFlags::STD_FS, &words)?;
+        Ok(())
+    })
 }
 
 /// Removes a name that is not a directory's. An open or mapped file lives on until it is closed.
+#[inline]
 pub fn remove_file(path: impl AsPath) -> Result<()> {
     unlink(path.as_path(), 0)
 }
@@ -101,6 +106,7 @@ pub fn remove_dir(path: impl AsPath) -> Result<()> {
     unlink(path.as_path(), AT_REMOVEDIR as u64)
 }
 
+#[inline]
 fn unlink(path: Path, flags: u64) -> Result<()> {
     path.start()?.send(
         path.bytes()?,

@@ -23,6 +23,7 @@ impl Default for OpenOptions {
 
 impl OpenOptions {
     /// Options that ask for nothing. Such a handle can only name its file, as with `O_PATH`.
+    #[inline]
     pub const fn new() -> Self {
         Self {
             flags: 0,
@@ -30,6 +31,7 @@ impl OpenOptions {
         }
     }
 
+    #[inline]
     const fn set(self, flags: usize, on: bool) -> Self {
         Self {
             flags: if on {
@@ -42,42 +44,50 @@ impl OpenOptions {
     }
 
     /// Allows reading.
+    #[inline]
     pub const fn read(self, on: bool) -> Self {
         self.set(O_RDONLY, on)
     }
 
     /// Allows writing.
+    #[inline]
     pub const fn write(self, on: bool) -> Self {
         self.set(O_WRONLY, on)
     }
 
     /// Allows writing, and puts every write at the end, atomically.
+    #[inline]
     pub const fn append(self, on: bool) -> Self {
         self.set(O_APPEND, on)
     }
 
     /// Empties the file.
+    #[inline]
     pub const fn truncate(self, on: bool) -> Self {
         self.set(O_TRUNC, on)
     }
 
     /// Makes the file if there is none.
+    #[inline]
     pub const fn create(self, on: bool) -> Self {
         self.set(O_CREAT, on)
     }
 
     /// Makes the file, and fails if the name exists.
+    #[inline]
     pub const fn create_new(self, on: bool) -> Self {
         self.set(O_EXCL, on)
     }
 
     /// Fails unless the path names a directory.
+    #[inline]
     pub const fn directory(self, on: bool) -> Self {
         self.set(O_DIRECTORY, on)
     }
 
     /// Makes a file with no name, as if in the directory that the path names (`O_TMPFILE`).
     /// [`hard_link`](crate::hard_link) can give it one, unless `create_new` is set too.
+    #[inline]
     pub const fn temporary(self, on: bool) -> Self {
         self.set(O_TMPFILE, on)
     }
@@ -88,6 +98,7 @@ impl OpenOptions {
     }
 
     /// The permissions of a new file, `0o644` unless set.
+    #[inline]
     pub const fn mode(self, mode: u32) -> Self {
         Self {
             mode: mode & 0o7777,
@@ -96,6 +107,7 @@ impl OpenOptions {
     }
 
     /// Opens a file, in one round trip.
+    #[inline]
     pub fn open(self, path: impl AsPath) -> Result<File> {
         let path = path.as_path();
         let has = |flags| self.flags & flags != 0;

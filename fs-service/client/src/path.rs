@@ -18,10 +18,12 @@ pub struct Path<'a> {
 /// Anything that names a file: a string, bytes, a [`Path`] or an open [`File`].
 pub trait AsPath {
     /// The name.
+    #[inline]
     fn as_path(&self) -> Path<'_>;
 }
 
 impl<T: AsRef<[u8]> + ?Sized> AsPath for T {
+    #[inline]
     fn as_path(&self) -> Path<'_> {
         Path {
             start: None,
@@ -32,12 +34,14 @@ impl<T: AsRef<[u8]> + ?Sized> AsPath for T {
 }
 
 impl AsPath for Path<'_> {
+    #[inline]
     fn as_path(&self) -> Path<'_> {
         *self
     }
 }
 
 impl AsPath for &File {
+    #[inline]
     fn as_path(&self) -> Path<'_> {
         Path::of(self)
     }
@@ -45,6 +49,7 @@ impl AsPath for &File {
 
 impl File {
     /// A path that starts at this directory, as in the `*at` calls of POSIX.
+    #[inline]
     pub fn at<'a>(&'a self, path: &'a (impl AsRef<[u8]> + ?Sized)) -> Path<'a> {
         Path {
             start: Some(self),
@@ -59,6 +64,7 @@ pub fn no_follow(path: &(impl AsPath + ?Sized)) -> Path<'_> {
 }
 
 impl<'a> Path<'a> {
+    #[inline]
     pub(crate) fn of(file: &'a File) -> Self {
         Self {
             start: Some(file),
@@ -68,6 +74,7 @@ impl<'a> Path<'a> {
     }
 
     /// The same path, naming a symlink itself if it ends at one.
+    #[inline]
     pub fn no_follow(self) -> Self {
         match self.subject {
             Subject::Path => Self {
@@ -79,12 +86,14 @@ impl<'a> Path<'a> {
     }
 
     /// The handle to send the request to.
+    #[inline]
     pub(crate) fn start(&self) -> Result<Start<'a>> {
         self.start
             .map_or_else(Start::current, |file| Ok(Start::Given(file)))
     }
 
     /// The path itself, unless no file could have it.
+    #[inline]
     pub(crate) fn bytes(&self) -> Result<&'a [u8]> {
         match self.bytes.len() {
             0 => Err(Error::new(ENOENT)),

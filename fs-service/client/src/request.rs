@@ -10,8 +10,55 @@ use smallvec::SmallVec;
 use crate::current::Start;
 use crate::{Error, Path, Result};
 
+/// A payload up to this long lies on the stack.
+const SHORT: usize = 256;
+
 /// The bytes that go with a request.
-pub(crate) type Payload = SmallVec<[u8; 256]>;
+type Payload = SmallVec<[u8; SHORT]>;
+
+/// Runs `send` on `length` zeros. The commonest requests are built in these, as moving a
+/// [`Request`] about costs more than all the rest of their work.
+#[inline(always)]
+pub(crate) fn with_payload<T>(length: usize, send: impl FnOnce(&mut [u8]) -> T) -> T {
+    let (mut short, mut long);
+    send(if length <= SHORT {
+        short = [0; SHORT];
+        &mut short[..length]
+    } else {
+        long = alloc::vec![0; length];
+        &mut long
+    })
+}
+
+/// Runs a request about one file that has no input, and whose output is a record.
+#[inline]
+pub(crate) fn fetch_about<T: Record>(operation: Operation, path: Path) -> Result<T> {
+    let (start, bytes) = (path.start()?, path_to_send(&path)?);
+    let words = [header(operation, path.subject, bytes).to_word(), 0, 0];
+    with_payload(bytes.len() + size_of::<T>(), |payload| {
+        payload[..bytes.len()].copy_from_slice(bytes);
+        start.call(payload, CallFlags::READ | CallFlags::WRITE, &words)?;
+        T::read_from_bytes(&payload[bytes.len()..]).map_err(|_| Error::new(EPROTO))
+    })
+}
+
+#[inline]
+fn path_to_send<'a>(path: &Path<'a>) -> Result<&'a [u8]> {
+    match path.subject {
+        Subject::Handle => Ok(&[]),
+        _ => path.bytes(),
+    }
+}
+
+#[inline]
+fn header(operation: Operation, subject: Subject, path: &[u8]) -> Header {
+    Header {
+        operation,
+        subject,
+        variant: 0,
+        path_length: path.len() as u32,
+    }
+}
 
 pub(crate) struct Request<'a> {
     start: Start<'a>,
@@ -24,11 +71,7 @@ pub(crate) struct Request<'a> {
 impl<'a> Request<'a> {
     /// A request about one file.
     pub fn new(operation: Operation, path: Path<'a>) -> Result<Self> {
-        let bytes = if path.subject == Subject::Handle {
-            &[]
-        } else {
-            path.bytes()?
-        };
+        let bytes = path_to_send(&path)?;
         Ok(Self::to(path.start()?, operation, path.subject, bytes))
     }
 
@@ -38,16 +81,10 @@ impl<'a> Request<'a> {
     }
 
     fn to(start: Start<'a>, operation: Operation, subject: Subject, path: &[u8]) -> Self {
-        let header = Header {
-            operation,
-            subject,
-            variant: 0,
-            path_length: path.len() as u32,
-        };
         Self {
             start,
             second: None,
-            header,
+            header: header(operation, subject, path),
             arguments: [0; 2],
             payload: Payload::from_slice(path),
         }

@@ -70,6 +70,7 @@ pub struct Header {
 
 impl Header {
     /// The header as a metadata word.
+    #[inline]
     pub fn to_word(self) -> u64 {
         zerocopy::transmute!(self)
     }

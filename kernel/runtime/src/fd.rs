@@ -22,6 +22,7 @@ impl Fd {
     }
 
     /// The descriptor's number.
+    #[inline]
     pub const fn raw(&self) -> usize {
         self.0
     }

@@ -15,7 +15,7 @@ use crate::memory::{self, durability, segments};
 use crate::root::devices;
 use crate::signal::{self, actions, send};
 use crate::streams::{epoll, pipe, poll, socket};
-use crate::task::{self, family, fork, futex, ids, limits, machine, threads};
+use crate::task::{self, family, fork, futex, ids, limits, machine, parent, threads};
 use crate::{exec, time};
 
 /// Above the number of every call that is served.
@@ -204,6 +204,7 @@ calls!({
     __NR_prctl => threads::prctl,
     __NR_futex => futex::futex,
     __NR_set_robust_list => futex::set_robust_list,
+    __NR_get_robust_list => futex::get_robust_list,
     __NR_sched_yield => machine::sched_yield,
     __NR_sched_getaffinity => machine::sched_getaffinity,
     __NR_sched_setaffinity => machine::sched_setaffinity,
@@ -218,7 +219,7 @@ calls!({
     __NR_wait4 => family::wait4,
     __NR_waitid => family::waitid,
     __NR_getpid => || Ok(task::pid()),
-    __NR_getppid => family::getppid,
+    __NR_getppid => parent::getppid,
     __NR_getpgid => |pid| Ok(task::server().group(pid)?),
     __NR_getpgrp => || Ok(task::server().group(0)?),
     __NR_setpgid => |pid, group| Ok(task::server().set_group(pid, group)?),
@@ -273,17 +274,23 @@ calls!({
 });
 
 pub extern "C" fn on_call(frame: &mut Frame) {
-    let serve = SERVERS
-        .get(frame.registers.rax)
-        .unwrap_or(&(unknown as Server));
     match serve(frame) {
         Ok(value) => frame.registers.rax = value,
-        Err(error) => on_failure(frame, *serve, error),
+        Err(error) => on_failure(frame, error),
+    }
+}
+
+#[inline(always)]
+fn serve(frame: &mut Frame) -> Result<usize> {
+    match SERVERS.get(frame.registers.rax) {
+        Some(server) => server(frame),
+        None => unknown(frame),
     }
 }
 
 #[cold]
-fn on_failure(frame: &mut Frame, serve: Server, error: Errno) {
+#[inline(never)]
+fn on_failure(frame: &mut Frame, error: Errno) {
     let outcome = match error {
         EXDEV => crossing::carefully(|| serve(frame)),
         _ => Err(error),

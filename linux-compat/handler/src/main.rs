@@ -24,7 +24,7 @@ use alloc::vec::Vec;
 
 use linux_raw_sys::general::{O_DIRECTORY, O_PATH, O_RDONLY, O_RDWR, O_WRONLY};
 use nova_client::File;
-use nova_linux_client::{HOST_FILES, Kind, PROCESS, Stream, TMP};
+use nova_linux_client::{HOST_FILES, Kind, ORPHANINGS, PROCESS, Stream, TMP};
 use runtime::{Fd, env, eprintln};
 
 use crate::cpu::{Block, Frame};
@@ -73,6 +73,7 @@ fn start(invocation: Invocation) -> core::result::Result<(), Failure> {
     open_directories(given(TMP)?)?;
     open_standard_streams()?;
     task::ids::adopt();
+    task::parent::watch_orphanings(given(ORPHANINGS)?)?;
     task::begin_process(given(PROCESS)?.into())?;
     let frame = exec::replace_program(exec::prepare(invocation)?);
     // SAFETY: the program has not run yet, so nothing else refers to the frame.

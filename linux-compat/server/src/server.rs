@@ -7,6 +7,7 @@ use linux_raw_sys::general::SIGINT;
 use nova_linux_client::protocol::{MAX_NAME, Open, ProcessCall, StreamCall};
 use runtime::abi::time::FOREVER;
 use runtime::error::{EBADF, EINVAL, ENAMETOOLONG, EOPNOTSUPP, ESPIPE, ETIMEDOUT};
+use runtime::memory::Mapping;
 use runtime::process::Child;
 use runtime::scheme::{NewFdFlags, Operation, Reply, Request, Socket};
 use runtime::time::{Duration, Instant};
@@ -40,14 +41,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(socket: &'static Socket) -> runtime::Result<Self> {
+    pub fn new(socket: &'static Socket, orphanings: Mapping) -> runtime::Result<Self> {
         let doorbell = socket.handle(DOORBELL, NewFdFlags::empty())?;
         let events = Box::leak(Box::new(Events::new(doorbell)));
         Ok(Self {
             socket,
             events,
             streams: Streams::new(socket, events)?,
-            processes: Processes::new(events),
+            processes: Processes::new(events, orphanings),
             segments: Segments::default(),
             waiting: Default::default(),
         })

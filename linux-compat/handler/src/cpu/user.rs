@@ -178,7 +178,7 @@ impl PathRoom {
 
 impl Text {
     /// The string, or its first [`PATH_ROOM`] bytes or so.
-    #[inline]
+    #[inline(always)]
     fn read_piece(self, room: &mut PathRoom) -> Result<&[u8]> {
         let start = room.0.as_mut_ptr().cast();
         // SAFETY: the room allows for the overrun, and the result counts only bytes that were copied.
@@ -190,7 +190,7 @@ impl Text {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn read_path(self, room: &mut PathRoom) -> Result<&[u8]> {
         let path = self.read_piece(room)?;
         require(path.len() < PATH_ROOM, ENAMETOOLONG).map(|()| path)

@@ -18,15 +18,19 @@ pub mod table;
 pub mod xattr;
 
 use alloc::borrow::Cow;
+use alloc::boxed::Box;
 use alloc::sync::Arc;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use linux_raw_sys::general::{O_ACCMODE, O_PATH, O_RDONLY, O_WRONLY};
+use linux_raw_sys::general::*;
 use nova_client::File;
 use nova_linux_client::Stream;
 
 use crate::errno::*;
 use crate::root::{Device, Node};
+
+/// The flags that matter only while a file is being opened.
+const CREATION_FLAGS: u32 = O_CREAT | O_EXCL | O_NOCTTY | O_TRUNC | O_CLOEXEC;
 
 /// A file system that a NOVA service keeps.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,7 +55,7 @@ pub enum Object {
     Stream(Stream),
     Device(Device),
     /// A file or directory of the root, with its contents as they were when it was opened.
-    Root(Node, Cow<'static, [u8]>),
+    Root(Box<Node>, Cow<'static, [u8]>),
 }
 
 /// What Linux calls an open file description: all that duplicates of a descriptor share.
@@ -64,13 +68,17 @@ pub struct Description {
 }
 
 impl Description {
-    #[inline]
     pub fn new(object: Object, flags: u32) -> Arc<Self> {
-        Arc::new(Self {
+        Arc::new(Self::unshared(object, flags))
+    }
+
+    #[inline]
+    fn unshared(object: Object, flags: u32) -> Self {
+        Self {
             object,
-            flags: flags.into(),
+            flags: (flags & !CREATION_FLAGS).into(),
             position: 0.into(),
-        })
+        }
     }
 
     #[inline]

@@ -8,14 +8,11 @@ use nova_client::{self as fs, File, FileType};
 
 use super::place::Place;
 use super::status::Status;
-use super::{Description, Object, table};
+use super::{Description, Mount, Object, table};
 use crate::cpu::user::{PathRoom, Text};
 use crate::errno::*;
 use crate::root::Device;
 use crate::streams::pipe;
-
-/// The flags that matter only while a file is being opened.
-const CREATION_FLAGS: u32 = O_CREAT | O_EXCL | O_NOCTTY | O_TRUNC | O_CLOEXEC;
 
 static UMASK: AtomicU32 = AtomicU32::new(0o022);
 
@@ -43,25 +40,33 @@ pub fn openat(directory: i32, path: Text, flags: u32, mode: u32) -> Result<i32> 
     };
     let mut room = PathRoom::new();
     let place = Place::at(directory, path, at_flags, &mut room)?;
-    table::insert(open(&place, flags, masked(mode))?, flags)
+    match place.mount() {
+        Some(mount) if matches!(place, Place::Stored { .. }) => {
+            table::insert_opened(open_stored(&place, mount, flags, masked(mode))?, flags)
+        }
+        _ => table::insert(open(&place, flags, masked(mode))?, flags),
+    }
 }
 
-#[inline]
+#[inline(never)]
 pub fn open(place: &Place, flags: u32, mode: u32) -> Result<Arc<Description>> {
     let object = match place {
-        Place::Stored { start, .. } => {
-            match place.ask(ENOTDIR, |path| options(flags, mode).open(path)) {
-                Ok(file) => Object::Stored(file, start.mount().ok_or(ENOTDIR)?),
-                Err(ENXIO) => open_special(place, flags)?,
-                Err(error) => return Err(error),
-            }
-        }
+        Place::Stored { .. } => open_stored(place, place.mount().ok_or(ENOTDIR)?, flags, mode)?,
         Place::Missing => return Err(if flags & O_CREAT != 0 { EROFS } else { ENOENT }),
         _ if is_exclusive(flags) => return Err(EEXIST),
         Place::Open(description) => return Ok(description.clone()),
         Place::Root(node) => node.open(flags)?,
     };
-    Ok(Description::new(object, flags & !CREATION_FLAGS))
+    Ok(Description::new(object, flags))
+}
+
+#[inline(always)]
+fn open_stored(place: &Place, mount: Mount, flags: u32, mode: u32) -> Result<Object> {
+    match place.ask(ENOTDIR, |path| options(flags, mode).open(path)) {
+        Ok(file) => Ok(Object::Stored(file, mount)),
+        Err(ENXIO) => open_special(place, flags),
+        Err(error) => Err(error),
+    }
 }
 
 #[inline]

@@ -5,6 +5,7 @@
 //! a mount again, see [`crossing`].
 
 use alloc::borrow::Cow;
+use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
@@ -26,7 +27,7 @@ pub enum Place<'a> {
     },
     /// A file that is open already.
     Open(Arc<Description>),
-    Root(Node),
+    Root(Box<Node>),
     /// A name that a directory of the root does not have.
     Missing,
 }
@@ -34,13 +35,13 @@ pub enum Place<'a> {
 impl<'a> Place<'a> {
     /// Takes the arguments of an `*at` call. Of `flags`, it heeds `AT_SYMLINK_NOFOLLOW` and
     /// `AT_EMPTY_PATH`.
-    #[inline]
+    #[inline(always)]
     pub fn at(directory: i32, path: Text, flags: u32, room: &'a mut PathRoom) -> Result<Self> {
         Self::find(directory, path.read_path(room)?, flags)
     }
 
     /// As [`at`](Self::at), for a call that acts on the name and not on what it leads to.
-    #[inline]
+    #[inline(always)]
     pub fn name_at(directory: i32, path: Text, room: &'a mut PathRoom) -> Result<Self> {
         Self::search(directory, path.read_path(room)?, false)
     }
@@ -50,7 +51,7 @@ impl<'a> Place<'a> {
         table::get(fd).map(Self::Open)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(directory: i32, path: &'a [u8], flags: u32) -> Result<Self> {
         let follow = flags & AT_SYMLINK_NOFOLLOW == 0;
         match path {
@@ -59,32 +60,40 @@ impl<'a> Place<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn search(directory: i32, path: &'a [u8], follow: bool) -> Result<Self> {
-        let place = Self::reach_keeper(directory, path, follow)?;
+        if !matches!(path, [] | [b'/', ..]) && !current().own.resolves_paths.get() {
+            let start = table::start(directory)?;
+            if let Object::Stored(..) = start.object {
+                let path = path.into();
+                return Ok(Self::Stored { start, path, follow });
+            }
+        }
+        Self::search_anywhere(directory, path, follow)
+    }
+
+    #[inline(never)]
+    fn search_anywhere(directory: i32, path: &'a [u8], follow: bool) -> Result<Self> {
+        let place = match path {
+            [] => return Err(ENOENT),
+            [b'/', ..] => Self::absolute(path, follow)?,
+            _ => Self::relative(table::start(directory)?, path, follow)?,
+        };
         match current().own.resolves_paths.get() {
             true => crossing::resolve(place),
             false => Ok(place),
         }
     }
 
-    #[inline]
-    fn reach_keeper(directory: i32, path: &'a [u8], follow: bool) -> Result<Self> {
-        match path {
-            [] => Err(ENOENT),
-            [b'/', ..] => Self::absolute(path, follow),
-            _ => {
-                let start = table::start(directory)?;
-                match &start.object {
-                    Object::Stored(..) => Ok(Self::Stored {
-                        start,
-                        path: path.into(),
-                        follow,
-                    }),
-                    Object::Root(node, _) => root::walk(node.clone(), path, follow),
-                    _ => Err(ENOTDIR),
-                }
-            }
+    fn relative(start: Arc<Description>, path: &'a [u8], follow: bool) -> Result<Self> {
+        match &start.object {
+            Object::Stored(..) => Ok(Self::Stored {
+                start,
+                path: path.into(),
+                follow,
+            }),
+            Object::Root(node, _) => root::walk(Node::clone(node), path, follow),
+            _ => Err(ENOTDIR),
         }
     }
 
@@ -120,7 +129,7 @@ impl<'a> Place<'a> {
     }
 
     /// The file system that has it, if a service does.
-    #[inline]
+    #[inline(always)]
     pub fn mount(&self) -> Option<Mount> {
         match self {
             Self::Stored {
@@ -132,7 +141,7 @@ impl<'a> Place<'a> {
     }
 
     /// Makes a request of the service that has it. If none has, the error is `otherwise`.
-    #[inline]
+    #[inline(always)]
     pub fn ask<T, E>(
         &self,
         otherwise: Errno,
@@ -143,12 +152,10 @@ impl<'a> Place<'a> {
     {
         let file;
         let path = match self {
-            Self::Stored {
-                start,
-                path,
-                follow: true,
-            } => start.file(otherwise)?.at(&**path),
-            Self::Stored { start, path, .. } => start.file(otherwise)?.at(&**path).no_follow(),
+            Self::Stored { start, path, follow } => {
+                let path = start.file(otherwise)?.at(&**path);
+                if *follow { path } else { path.no_follow() }
+            }
             Self::Open(description) => {
                 file = description.file(otherwise)?;
                 file.as_path()
@@ -160,7 +167,7 @@ impl<'a> Place<'a> {
     }
 
     /// Makes a request that changes an existing file.
-    #[inline]
+    #[inline(always)]
     pub fn change<T>(&self, request: impl FnOnce(fs::Path) -> fs::Result<T>) -> Result<T> {
         self.ask(EROFS, request)
     }

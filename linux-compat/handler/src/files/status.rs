@@ -33,7 +33,7 @@ pub struct Status {
 }
 
 impl Status {
-    #[inline]
+    #[inline(always)]
     pub fn of(place: &Place) -> Result<Self> {
         let keeper = match place.mount() {
             Some(Mount::Nova) => Keeper::Nova,
@@ -108,7 +108,7 @@ impl Status {
         ])
     }
 
-    #[inline]
+    #[inline(always)]
     fn to_stat(&self) -> stat {
         let file = &self.file;
         stat {
@@ -161,7 +161,7 @@ impl Status {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn status_at(directory: i32, path: Text, flags: u32) -> Result<Status> {
     require(
         flags & !(AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH | AT_NO_AUTOMOUNT | AT_STATX_SYNC_TYPE) == 0,

@@ -9,17 +9,20 @@ use core::mem::ManuallyDrop;
 use linux_raw_sys::general::{AT_FDCWD, O_CLOEXEC, RLIMIT_NOFILE};
 use nova_client::File;
 use runtime::Fd;
-use runtime::sync::Mutex;
+use runtime::sync::{Mutex, MutexGuard};
 
-use super::{Description, Mount, locks};
+use super::{Description, Mount, Object, locks};
 use crate::errno::*;
+use crate::root::Device;
 use crate::task::limits;
 
 const CLOSE_RANGE_CLOEXEC: u32 = 4;
+const MAX_SPARES: usize = 64;
 
 pub static TABLE: Mutex<Table> = Mutex::new(Table {
     slots: Vec::new(),
     first_free: 0,
+    spares: Vec::new(),
     current: None,
     roots: [None, None],
     lock_owners: [None, None],
@@ -34,6 +37,8 @@ pub struct Table {
     slots: Vec<Option<Slot>>,
     /// No slot below this is free.
     first_free: usize,
+    /// Closed descriptions that nothing else refers to, so that an open need not allocate one.
+    spares: Vec<Arc<Description>>,
     current: Option<Arc<Description>>,
     roots: [Option<Arc<Description>>; 2],
     /// For each mount, the handle that owns this process's record locks, once it has taken any.
@@ -100,7 +105,7 @@ pub fn limit() -> usize {
 }
 
 /// The description of `fd`, even if that only names its file.
-#[inline]
+#[inline(always)]
 pub fn get_any(fd: i32) -> Result<Arc<Description>> {
     Ok(TABLE.lock().slot(fd)?.description.clone())
 }
@@ -113,7 +118,7 @@ pub fn get(fd: i32) -> Result<Arc<Description>> {
 }
 
 /// Where the relative paths of an `*at` call start.
-#[inline]
+#[inline(always)]
 pub fn start(fd: i32) -> Result<Arc<Description>> {
     if fd == AT_FDCWD {
         TABLE.lock().current.clone().ok_or(ENOENT)
@@ -148,6 +153,26 @@ pub fn insert(description: Arc<Description>, flags: u32) -> Result<i32> {
     insert_from(0, description, flags)
 }
 
+/// As [`insert`], for a new description with these `flags` of `open`.
+#[inline(always)]
+pub fn insert_opened(object: Object, flags: u32) -> Result<i32> {
+    let mut table = TABLE.lock();
+    let fd = table.free_from(0)?;
+    let opened = Description::unshared(object, flags);
+    let description = match table.spares.pop() {
+        Some(mut spare) => {
+            let room = Arc::get_mut(&mut spare).expect("a spare has no other user");
+            // What it held owns nothing.
+            core::mem::forget(core::mem::replace(room, opened));
+            spare
+        }
+        None => Arc::new(opened),
+    };
+    let close_on_exec = flags & O_CLOEXEC != 0;
+    table.replace(fd, Slot { description, close_on_exec });
+    Ok(fd as i32)
+}
+
 #[inline]
 pub fn insert_from(lowest: usize, description: Arc<Description>, flags: u32) -> Result<i32> {
     let mut table = TABLE.lock();
@@ -178,10 +203,17 @@ pub fn close(fd: i32) -> Result {
         .and_then(Option::take)
         .ok_or(EBADF)?;
     table.first_free = table.first_free.min(fd as usize);
-    let has_locked = table.lock_owners.iter().any(Option::is_some);
-    drop(table);
-    if has_locked {
-        locks::release_on_close(&slot.description);
+    let mut description = slot.description;
+    if table.lock_owners.iter().any(Option::is_some) {
+        MutexGuard::unlocked(&mut table, || locks::release_on_close(&description));
+    }
+    let last = Arc::get_mut(&mut description).filter(|_| table.spares.len() < MAX_SPARES);
+    match last.map(|last| core::mem::replace(&mut last.object, Object::Device(Device::Null))) {
+        Some(_closed) => {
+            table.spares.push(description);
+            drop(table);
+        }
+        None => drop(table),
     }
     Ok(())
 }

@@ -246,7 +246,7 @@ impl Node {
             Kind::Generated(make) => make().into(),
             _ => Cow::default(),
         };
-        Ok(Object::Root(self.clone(), contents))
+        Ok(Object::Root(self.clone().into(), contents))
     }
 
     /// A directory's entries, in order of name.
@@ -305,7 +305,7 @@ pub fn walk(mut node: Node, path: &[u8], follow: bool) -> Result<Place<'static>>
         require(name.len() <= NAME_MAX as usize, ENAMETOOLONG)?;
         let Some(child) = child else {
             return if name.is_empty() {
-                Ok(Place::Root(node))
+                Ok(Place::Root(node.into()))
             } else {
                 require(without_slashes(after).is_empty(), ENOENT).map(|()| Place::Missing)
             };

@@ -30,10 +30,6 @@ fn end(wait_status: u32, code: u8) -> ! {
     runtime::process::exit(code)
 }
 
-pub fn getppid() -> Result<u32> {
-    Ok(server().parent()?)
-}
-
 fn wait(selector: i32, options: u32) -> Result<Option<(u32, u32)>> {
     signal::wait(|| Ok(server().wait(selector, options & (WNOHANG | WNOWAIT))?))
 }

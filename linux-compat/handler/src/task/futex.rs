@@ -75,6 +75,13 @@ pub fn set_robust_list(head: User<usize>, len: usize) -> Result {
         .map(|()| current().own.robust_list.set(head))
 }
 
+/// Musl asks, to learn whether there are robust mutexes. Only a thread's own list can be had.
+pub fn get_robust_list(thread: u32, head: User<User<usize>>, len: User<usize>) -> Result {
+    require(thread == 0 || thread == current().id(), EPERM)?;
+    len.write(&size_of::<robust_list_head>())?;
+    head.write(&current().own.robust_list.get())
+}
+
 /// Tells the waiters for each mutex that `thread` holds that its owner has died.
 pub fn release_robust_mutexes(thread: &Thread) {
     let head = thread.own.robust_list.replace(User::NULL).address();

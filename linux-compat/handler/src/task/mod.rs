@@ -6,6 +6,7 @@ pub mod futex;
 pub mod ids;
 pub mod limits;
 pub mod machine;
+pub mod parent;
 pub mod threads;
 
 use alloc::boxed::Box;
@@ -181,5 +182,6 @@ pub fn begin_process(handle: Process) -> Result {
         }
     }
     time::restart_process_clock();
+    parent::ask()?;
     signal::send::begin_process()
 }

@@ -22,3 +22,5 @@ pub const PROCESS: &str = "linux-process";
 pub const TMP: &str = "tmp";
 /// The name under which it gets the memory that holds the host's files.
 pub const HOST_FILES: &str = "host-files";
+/// A page whose first word changes whenever a process gets another parent.
+pub const ORPHANINGS: &str = "linux-orphanings";

@@ -10,6 +10,7 @@ use linux_raw_sys::general::{SIGBUS, SIGILL, SIGKILL, SIGSEGV, WNOHANG, WNOWAIT}
 use nova_linux_client::Signal;
 use nova_linux_client::protocol::ProcessCall;
 use runtime::error::{EAGAIN, EBADF, ECHILD, EINVAL, EPERM, ESRCH};
+use runtime::memory::Mapping;
 use runtime::process::{Child, ExitStatus};
 use runtime::{Error, thread};
 
@@ -80,12 +81,14 @@ pub struct Processes {
     timers: BTreeMap<u32, Timer>,
     first: u32,
     first_status: Option<WaitStatus>,
+    /// Every process reads this page, to see whether it may have another parent.
+    orphanings: Mapping,
     /// Whether a waiting call may now get further.
     changed: bool,
 }
 
 impl Processes {
-    pub fn new(events: &'static Events) -> Self {
+    pub fn new(events: &'static Events, orphanings: Mapping) -> Self {
         Self {
             events,
             handles: BTreeMap::new(),
@@ -94,6 +97,7 @@ impl Processes {
             timers: BTreeMap::new(),
             first: 0,
             first_status: None,
+            orphanings,
             changed: false,
         }
     }
@@ -196,6 +200,8 @@ impl Processes {
             let is_orphan = child.parent == pid;
             if is_orphan {
                 child.parent = INIT;
+                // No id ends twice, so the word never has the same value again.
+                self.orphanings.write(0, &pid.to_ne_bytes());
             }
             !is_orphan || child.running.is_some()
         });
