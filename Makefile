@@ -1,6 +1,7 @@
 # make run    boot to a shell; pass options as in: make run ARGS='--cpus 4'
 # make test   run every test
 # make soak   crash the library ten million times
+# make bench  run the experiments into target/results; pass options as in: ARGS='micro --peers'
 # make lint   check formatting, and run clippy and shellcheck
 # Each first installs what it lacks.
 
@@ -14,9 +15,13 @@ TEST_NEEDS += busybox=busybox sqlite3=sqlite3 mdb_dump=lmdb-utils /usr/include/l
 	tchtest=tokyocabinet-bin db_bench=rocksdb-tools postmark=postmark fio=fio \
 	redis-cli=redis-tools musl-gcc=musl-tools
 
-SCRIPTS := .ci/run scripts/install-missing
+BENCH_NEEDS := $(RUN_NEEDS) busybox=busybox-static sqlite3=sqlite3 db_bench=rocksdb-tools \
+	postmark=postmark fio=fio cpio=cpio /sbin/depmod=kmod /sbin/mke2fs=e2fsprogs \
+	/sbin/mkfs.xfs=xfsprogs /sbin/mkfs.btrfs=btrfs-progs
 
-.PHONY: run test suites soak lint
+SCRIPTS := .ci/run scripts/install-missing experiments/peers/init experiments/peers/prepare
+
+.PHONY: run test suites soak bench lint
 
 run:
 	@scripts/install-missing $(RUN_NEEDS)
@@ -36,11 +41,16 @@ soak:
 	@scripts/install-missing cc=gcc
 	cargo run --locked --release -p nova-fs --example soak -- 10000000
 
+bench:
+	@scripts/install-missing $(BENCH_NEEDS)
+	cargo run --locked --release -p nova-qemu -- bench --out target/results $(ARGS)
+
 lint:
 	@scripts/install-missing $(LINT_NEEDS)
 	@cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
 	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 	cargo fmt --all --check
+	rustfmt --check --edition 2024 experiments/peers/redoxfs/main.rs
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cd qemu/guest && cargo fmt --all --check
 	cd qemu/guest && cargo clippy --locked --workspace -- -D warnings

@@ -1,143 +1,112 @@
-//! The experiments behind `nova-qemu bench`. Parse [`Options`], supply a [`Guest`], call [`run`].
+//! The experiments behind `nova-qemu bench`. Parse [`Options`], supply a [`Runner`], call [`run`].
 //!
-//! An experiment is a function that returns a table. To add one, list it in `EXPERIMENTS`. Each
-//! checks that its workload gave right answers, and fails if not.
+//! An experiment is a function from a `Lab` to figures and claims, in a file of its own under
+//! `guest` or `host`, and a line in `catalog`. It fails if its workload gives a wrong answer.
 
 #![deny(unsafe_code)]
 
+mod catalog;
 mod guest;
 mod host;
-mod table;
+mod lab;
+mod machine;
+mod peers;
+mod report;
+mod results;
+mod script;
 
-use std::fs;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 
-use crate::table::Table;
+use crate::catalog::Experiment;
+use crate::lab::Lab;
+pub use crate::machine::{Job, Machine, Mode, Runner};
+use crate::report::Folder;
+use crate::results::{Conditions, Findings, Record, Results};
 
 /// What to run, and where the results go.
 #[derive(Clone, Debug, clap::Args)]
 #[non_exhaustive]
 pub struct Options {
-    /// The experiments to run [default: all]
+    /// The experiments to run [default: all but those that --list marks]
     #[arg(value_name = "NAME")]
     pub names: Vec<String>,
-    /// Name the experiments, and run none
-    #[arg(long)]
-    pub list: bool,
+    /// Write results.json, report.html, and a CSV and an SVG file for each figure, in DIR. Results
+    /// of other experiments that are already there stay
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
     /// Use small sizes, to see that the experiments work
     #[arg(long)]
     pub quick: bool,
-    /// Also write each table to DIR/NAME.csv
-    #[arg(long, value_name = "DIR")]
-    pub out: Option<PathBuf>,
+    /// Also measure Debian's Linux with ext4, XFS and Btrfs, and RedoxFS; downloads them once
+    #[arg(long)]
+    pub peers: bool,
+    /// Show the change from the results in OLD_DIR, with its noise
+    #[arg(long, value_name = "OLD_DIR")]
+    pub compare: Option<PathBuf>,
+    /// A name for this run, shown with its results and when they are compared
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub label: Option<String>,
+    /// Name the experiments, and run none
+    #[arg(long)]
+    pub list: bool,
 }
 
-/// A machine that can run the program in `experiments/guest`.
-pub trait Guest {
-    /// Its settings in a few words, such as "TCG, 2 vCPUs, protection full".
-    fn describe(&self) -> String;
-
-    /// Whether a nanosecond on its clock is one instruction.
-    fn counts_instructions(&self) -> bool;
-
-    /// Boots it on a fresh image of 1 GiB, runs the program, and returns its standard output.
-    fn run(&self, arguments: &[&str]) -> Result<String>;
-}
-
-/// What an experiment is given.
-struct Setting<'a> {
-    guest: &'a dyn Guest,
-    quick: bool,
-}
-
-impl Setting<'_> {
-    /// One size for a real run, and another for `--quick`.
-    fn scale<T>(&self, full: T, quick: T) -> T {
-        if self.quick { quick } else { full }
-    }
-}
-
-struct Experiment {
-    name: &'static str,
-    title: &'static str,
-    run: fn(&Setting) -> Result<Table>,
-}
-
-const EXPERIMENTS: &[Experiment] = &[
-    Experiment {
-        name: "micro",
-        title: "Single operations, in the guest",
-        run: guest::micro,
-    },
-    Experiment {
-        name: "floor",
-        title: "4 KiB operations beside the hardware's floor, on the host",
-        run: host::floor::compare,
-    },
-    Experiment {
-        name: "snapshot-latency",
-        title: "Taking and deleting a snapshot, on the host",
-        run: host::snapshots::latency,
-    },
-    Experiment {
-        name: "snapshot-files",
-        title: "What regular snapshots cost a file server, on the host",
-        run: host::snapshots::under_load,
-    },
-    Experiment {
-        name: "snapshot-mapped",
-        title: "What a snapshot costs a program that stores to a mapping, in the guest",
-        run: guest::snapshot_mapped,
-    },
-    Experiment {
-        name: "protection-space",
-        title: "The space that protection takes on an aged image",
-        run: host::space::breakdown,
-    },
-];
-
-/// Runs the chosen experiments, and prints each one's table as it finishes.
-pub fn run(options: &Options, guest: &dyn Guest) -> Result<()> {
-    let chosen = choose(&options.names)?;
+/// Runs the chosen experiments. Each is printed and saved as it ends, and one that fails does not
+/// stop the rest.
+pub fn run(options: &Options, runner: &dyn Runner) -> Result<()> {
     if options.list {
-        for Experiment { name, title, .. } in chosen {
-            writeln!(io::stdout(), "{name:18}{title}")?;
+        return Ok(catalog::list(&mut io::stdout())?);
+    }
+    let chosen = catalog::choose(&options.names)?;
+    let old = options.compare.as_deref().map(Results::read).transpose()?;
+    let mut folder = options.out.as_deref().map(Folder::open).transpose()?;
+    let lab = Lab::new(options, runner);
+    let conditions = Conditions::now(options, runner);
+    if cfg!(debug_assertions) && !options.quick {
+        eprintln!("This is a debug build, so its timings mean little: build with --release.");
+    }
+
+    let mut failed = Vec::new();
+    for (index, experiment) in chosen.iter().enumerate() {
+        eprintln!("[{}/{}] {}", index + 1, chosen.len(), experiment.name);
+        let mut record = perform(experiment, &lab, &conditions);
+        if let Some(old) = &old {
+            record.compare_with(old);
         }
-        return Ok(());
-    }
-    if let Some(out) = &options.out {
-        fs::create_dir_all(out).with_context(|| format!("cannot create {}", out.display()))?;
-    }
-    let setting = Setting {
-        guest,
-        quick: options.quick,
-    };
-    for Experiment { name, title, run } in chosen {
-        writeln!(io::stdout(), "{name}: {title}")?;
-        let table = run(&setting).with_context(|| format!("{name} failed"))?;
-        writeln!(io::stdout(), "{table}")?;
-        if let Some(out) = &options.out {
-            let path = out.join(name).with_extension("csv");
-            fs::write(&path, table.to_csv())
-                .with_context(|| format!("cannot write {}", path.display()))?;
+        if let Some(failure) = &record.failure {
+            eprintln!("{} failed: {failure}", experiment.name);
+            failed.push(experiment.name);
         }
+        let text = report::text(&record);
+        if let Some(folder) = &mut folder {
+            folder.save(record)?;
+        }
+        io::stdout().write_all(text.as_bytes())?;
     }
+    if let Some(folder) = &folder {
+        eprintln!("The report is {:?}.", folder.report());
+    }
+    ensure!(failed.is_empty(), "failed: {}", failed.join(", "));
     Ok(())
 }
 
-fn choose(names: &[String]) -> Result<Vec<&'static Experiment>> {
-    if names.is_empty() {
-        return Ok(EXPERIMENTS.iter().collect());
-    }
-    let find = |name: &String| {
-        let found = EXPERIMENTS
-            .iter()
-            .find(|known| known.name.eq_ignore_ascii_case(name.trim()));
-        found
-            .with_context(|| format!("no experiment is called {name:?}; `bench --list` names them"))
+fn perform(experiment: &Experiment, lab: &Lab, conditions: &Conditions) -> Record {
+    let started = Instant::now();
+    let (findings, failure) = match (experiment.run)(lab).and_then(Findings::checked) {
+        Ok(findings) => (findings, None),
+        Err(error) => (Findings::default(), Some(format!("{error:#}"))),
     };
-    names.iter().map(find).collect()
+    Record {
+        name: experiment.name.into(),
+        title: experiment.title.into(),
+        conditions: conditions.clone(),
+        compared_with: None,
+        seconds: started.elapsed().as_secs_f64(),
+        failure,
+        findings,
+    }
 }

@@ -1,75 +1,125 @@
-//! The machine that experiments run their workloads on. Pass a [`Bench`] to them.
+//! Boots the machines that experiments ask for. Pass a [`Bench`] to them.
 
-use std::cell::OnceCell;
+use std::ffi::OsString;
+use std::io::{ErrorKind, Read};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use nova::Protection;
+use nova_experiments::{self as experiments, Mode, Runner};
 
 use crate::guest::{Guest, Job};
-use crate::machine::Machine;
+use crate::image;
+use crate::log::Log;
+use crate::machine::{self, Machine};
 use crate::options::Options;
-use crate::qemu::Accelerator;
+use crate::qemu::{Accelerator, Builder};
 use crate::terminal::Terminal;
 
+/// Without `--timeout`, so that a hung guest fails one experiment and not the whole run.
+const TIMEOUT: Duration = Duration::from_secs(900);
+const IMAGE_SIZE: u64 = 1 << 30;
+/// XFS needs 300 MiB.
+const QUICK_IMAGE_SIZE: u64 = 320 << 20;
+
 pub struct Bench<'a> {
-    options: &'a Options,
-    terminal: &'a Terminal,
-    /// Made on first use, since some experiments need no QEMU.
-    machine: OnceCell<Result<Machine<'a>>>,
+    pub options: &'a Options,
+    pub terminal: &'a Terminal,
+    pub quick: bool,
 }
 
-impl<'a> Bench<'a> {
-    pub fn new(options: &'a Options, terminal: &'a Terminal) -> Self {
-        Self {
-            options,
-            terminal,
-            machine: OnceCell::new(),
+impl Bench<'_> {
+    fn image_size(&self) -> u64 {
+        let default = if self.quick {
+            QUICK_IMAGE_SIZE
+        } else {
+            IMAGE_SIZE
+        };
+        self.options.size.unwrap_or(default)
+    }
+
+    fn options_for(&self, machine: &experiments::Machine) -> Options {
+        Options {
+            size: Some(self.image_size()),
+            protect: Some(machine.mode.protection),
+            mount_options: Some(machine.mode.mount_options.clone()),
+            cpus: Some(machine.cpus),
+            icount: machine.counts_instructions,
+            timeout: self
+                .options
+                .timeout
+                .or((!self.options.gdb).then_some(TIMEOUT)),
+            ..self.options.clone()
+        }
+    }
+}
+
+impl Runner for Bench<'_> {
+    fn machine(&self) -> experiments::Machine {
+        let options = self.options;
+        let mount_options = options.mount_options.as_deref().unwrap_or_default();
+        experiments::Machine {
+            mode: Mode::new(options.protect.unwrap_or(Protection::None), mount_options),
+            cpus: machine::cpus(options),
+            counts_instructions: options.icount,
         }
     }
 
-    fn machine(&self) -> Result<&Machine<'a>> {
-        let machine = self.machine.get_or_init(|| {
-            let mut machine = Machine::new(self.options, self.terminal)?;
-            machine.hardware.preallocate = true;
-            Ok(machine)
-        });
-        machine
-            .as_ref()
-            .map_err(|error| anyhow::anyhow!("{error:#}"))
-    }
-}
-
-impl nova_experiments::Guest for Bench<'_> {
     fn describe(&self) -> String {
-        let hardware = self.machine().map(|machine| {
-            let accelerator = match machine.hardware.accelerator {
-                Accelerator::Kvm => "KVM",
-                Accelerator::Tcg => "TCG",
-                Accelerator::Icount => "TCG counting instructions",
-            };
-            let cpus = machine.hardware.cpus;
-            format!(
-                "{accelerator}, {cpus} vCPU{}",
-                if cpus == 1 { "" } else { "s" }
-            )
-        });
-        let protection = format!("protection {}", self.options.protect.unwrap_or_default());
-        let parts = [
-            hardware.ok(),
-            Some(protection),
-            self.options.mount_options.clone(),
-        ];
-        Vec::from_iter(parts.into_iter().flatten()).join(", ")
+        // The experiments on the host need no QEMU.
+        let Ok(Machine { hardware, .. }) = Machine::new(self.options, self.terminal) else {
+            return "none could start".into();
+        };
+        let accelerator = match hardware.accelerator {
+            Accelerator::Kvm => "KVM",
+            Accelerator::Tcg | Accelerator::Icount => "TCG",
+        };
+        let (memory, image) = (hardware.memory >> 20, self.image_size() >> 20);
+        format!("{accelerator}, {memory} MiB of DRAM, an image of {image} MiB")
     }
 
-    fn counts_instructions(&self) -> bool {
-        self.options.icount
-    }
-
-    fn run(&self, arguments: &[&str]) -> Result<String> {
-        let guest = Guest::new(Job::workload(arguments), self.options);
+    fn run(&self, machine: &experiments::Machine, job: experiments::Job) -> Result<String> {
+        let options = self.options_for(machine);
+        let mut machine = Machine::new(&options, self.terminal)?;
+        machine.hardware.preallocate = !self.quick;
+        let job = match job {
+            experiments::Job::Native(arguments) => Job::workload(arguments),
+            experiments::Job::Linux { command, with } => {
+                let command = Vec::from_iter(command.iter().map(OsString::from));
+                Job::from_host(&command, with, options.memory)?
+            }
+            experiments::Job::Peer {
+                kernel,
+                initrd,
+                command_line,
+            } => {
+                let mut builder = Builder::new(machine.hardware);
+                builder.boot(kernel, initrd)?;
+                return boot_peer(builder, command_line, &options);
+            }
+        };
         let mut output = Vec::new();
-        let status = self.machine()?.boot(&guest, None, &mut output)?;
+        let status = machine.boot(&Guest::new(job, &options), None, &mut output)?;
         ensure!(status == 0, "the workload ended with status {status}");
         String::from_utf8(output).context("the workload's output is not text")
     }
+}
+
+/// Returns what the system wrote to its serial port before it powered off.
+fn boot_peer(mut builder: Builder, command_line: &str, options: &Options) -> Result<String> {
+    let (image, (mut port, guests_end)) = (image::temporary(options)?, UnixStream::pair()?);
+    builder.nvdimm(image.file())?;
+    builder.linux(command_line, guests_end);
+    port.set_read_timeout(options.timeout)?;
+    let qemu = builder.spawn(options.verbose)?;
+    let (mut output, mut log) = (Vec::new(), Log::new(options.verbose));
+    let ended = port.read_to_end(&mut output);
+    log.add(&output);
+    if ended.is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+        bail!(log.report("the guest was silent for too long (--timeout)"));
+    }
+    let errors = qemu.errors();
+    ensure!(errors.is_empty(), "QEMU failed: {errors}");
+    Ok(String::from_utf8_lossy(&output).into())
 }

@@ -34,7 +34,12 @@ pub fn open_or_create(path: &Path, options: &Options) -> Result<Arc<Image>> {
 
 /// A fresh image with no name, so that nothing is left of it however we end.
 pub fn temporary(options: &Options) -> Result<Arc<Image>> {
-    create(&tempfile::tempdir()?.path().join("bench.img"), options)
+    let create_in = |place: &Path| {
+        let directory = tempfile::tempdir_in(place)?;
+        create(&directory.path().join("bench.img"), options)
+    };
+    // In memory if there is room, since writing a disk's pages back would disturb measurements.
+    create_in("/dev/shm".as_ref()).or_else(|_| create_in(&std::env::temp_dir()))
 }
 
 fn create(path: &Path, options: &Options) -> Result<Arc<Image>> {

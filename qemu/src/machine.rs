@@ -26,15 +26,9 @@ pub struct Machine<'a> {
 
 impl<'a> Machine<'a> {
     pub fn new(options: &'a Options, terminal: &'a Terminal) -> Result<Self> {
-        let host_cpus = thread::available_parallelism().map_or(1, usize::from);
-        let default_cpus = if options.icount {
-            1
-        } else {
-            host_cpus.min(MOST_DEFAULT_CPUS)
-        };
         let hardware = Hardware {
             accelerator: accel::choose(options, &qemu::locate()?)?,
-            cpus: options.cpus.unwrap_or(default_cpus as u32),
+            cpus: cpus(options),
             memory: options.memory,
             preallocate: false,
         };
@@ -84,6 +78,13 @@ impl<'a> Machine<'a> {
         }
         Ok(status)
     }
+}
+
+/// How many virtual CPUs the options ask for, or leave to the host to decide.
+pub fn cpus(options: &Options) -> u32 {
+    let host_cpus = thread::available_parallelism().map_or(1, usize::from);
+    let most = if options.icount { 1 } else { MOST_DEFAULT_CPUS };
+    options.cpus.unwrap_or(host_cpus.min(most) as u32)
 }
 
 /// Puts the guest's programs and a socket for gdb in `directory`, and says how to use them.

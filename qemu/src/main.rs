@@ -62,7 +62,12 @@ fn run(options: &Options) -> Result<u8> {
             Job::from_host(command, with, options.memory)?.with_variables(env)?
         }
         (Some(Command::Bench(experiments)), _) => {
-            return nova_experiments::run(experiments, &Bench::new(options, &terminal)).map(|()| 0);
+            let bench = Bench {
+                options,
+                terminal: &terminal,
+                quick: experiments.quick,
+            };
+            return nova_experiments::run(experiments, &bench).map(|()| 0);
         }
         (None, Some(script)) => Job::Script(script.clone()),
         (None, None) => Job::Shell,

@@ -38,7 +38,7 @@ Examples:
 The exit status is the program's, or 126 if it cannot run, and 127 if it is not found.";
 
 /// Boots NOVA on its microkernel in QEMU, with an image file as the NVDIMM.
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 #[command(version, after_help = EXAMPLES, max_term_width = 100)]
 pub struct Options {
     /// Run these shell commands instead of an interactive shell
@@ -111,7 +111,7 @@ pub struct Options {
     pub command: Option<Command>,
 }
 
-#[derive(Subcommand)]
+#[derive(Clone, Subcommand)]
 pub enum Command {
     /// Run a Linux or native program from the host, then power off
     #[command(after_help = EXEC_EXAMPLES)]
@@ -130,7 +130,7 @@ pub enum Command {
     },
     /// Run experiments, each on a fresh temporary image
     #[command(
-        after_help = "Example:\n  nova-qemu --protect none --icount bench micro --out results"
+        after_help = "Examples:\n  nova-qemu bench --out results --peers\n  nova-qemu bench micro --compare results"
     )]
     Bench(nova_experiments::Options),
 }

@@ -101,6 +101,12 @@ impl Builder {
         self.command.args(["-device", &device]);
     }
 
+    /// Gives a Linux kernel its command line, and a serial port.
+    pub fn linux(&mut self, command_line: &str, port: impl Into<OwnedFd>) {
+        self.command.args(["-append", command_line]);
+        self.connect("-serial", "log", port);
+    }
+
     pub fn nvdimm(&mut self, image: &File) -> io::Result<()> {
         self.nvdimm_bytes = image.metadata()?.len();
         let prealloc = if self.hardware.preallocate {

@@ -5,6 +5,7 @@ mod programs;
 mod pty;
 
 mod bad_input;
+mod bench;
 mod files;
 mod host_tools;
 mod kernel;

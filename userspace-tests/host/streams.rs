@@ -175,22 +175,3 @@ fn the_image_may_have_any_name() {
             .is_file()
     );
 }
-
-#[test]
-fn bench_measures_in_the_guest_and_leaves_no_image() {
-    let machine = Machine::new().without("--size");
-    let table = text(succeed(
-        &mut machine.command(&["bench", "micro", "--quick"]),
-    ));
-    for operation in ["create", "append", "read", "unlink"] {
-        let row = table
-            .lines()
-            .find(|line| line.trim_start().starts_with(operation));
-        let figure = row.and_then(|row| row.split_whitespace().nth(1)?.parse::<f64>().ok());
-        assert!(
-            figure.is_some_and(|figure| figure > 0.0),
-            "{operation} in:\n{table}"
-        );
-    }
-    assert!(!machine.image().exists());
-}

@@ -7,6 +7,10 @@
 
 extern crate alloc;
 
+#[expect(unsafe_code, reason = "the instruction needs a CPU feature")]
+mod crc;
+#[expect(unsafe_code, reason = "the media is a raw range")]
+mod library;
 mod micro;
 mod snapshot;
 
@@ -33,11 +37,14 @@ fn main() -> Result<u8> {
         (Some(b"micro"), Some(&[files, rounds])) => {
             (0..rounds).try_for_each(|_| micro::run(files))?
         }
+        (Some(b"library"), Some(&[files])) => library::run(files)?,
         (Some(b"snapshot-mapped"), Some(sizes)) => {
             sizes.iter().try_for_each(|&size| snapshot::mapped(size))?
         }
         _ => {
-            eprintln!("usage: workloads micro FILES ROUNDS | snapshot-mapped MIB...");
+            eprintln!(
+                "usage: workloads micro FILES ROUNDS | library FILES | snapshot-mapped MIB..."
+            );
             return Ok(2);
         }
     }

@@ -2,21 +2,20 @@
 //! each `fsync` included, although on NOVA a write is durable without one.
 
 use alloc::{format, string::String, vec::Vec};
+use core::hint::black_box;
 use core::sync::atomic::Ordering::Relaxed;
 
 use nova_client::{self as fs, File, Result};
 use runtime::println;
 
-use crate::{PAGE, time};
+use crate::{PAGE, crc, time};
 
-const APPENDS: usize = 16;
-/// The large file has this many pages for each of the small files.
-const PAGES_PER_FILE: usize = 16;
+pub const APPENDS: usize = 16;
 
 #[repr(align(4096))]
-struct Page([u8; PAGE]);
+pub struct Page(pub [u8; PAGE]);
 
-static DATA: Page = Page([0x5a; PAGE]);
+pub static DATA: Page = Page([0x5a; PAGE]);
 
 /// Times `count` steps and then `finish`, and prints the time for each of a step's `operations`.
 fn measure(
@@ -37,7 +36,18 @@ fn measure_each(name: &str, count: usize, step: impl FnMut(usize) -> Result<()>)
 pub fn run(files: usize) -> Result<()> {
     small_files(files)?;
     log_file(files)?;
-    large_file(files)
+    large_file(files)?;
+    crc::pass().map_or(Ok(()), |pass| {
+        measure_each("crc-of-a-page", files, |_| {
+            black_box(pass(black_box(&DATA.0)));
+            Ok(())
+        })
+    })
+}
+
+/// The large file is about as large as all the small ones.
+pub fn large_pages(files: usize) -> usize {
+    (files * APPENDS).next_power_of_two()
 }
 
 fn small_files(files: usize) -> Result<()> {
@@ -101,7 +111,7 @@ fn log_file(count: usize) -> Result<()> {
 }
 
 fn large_file(count: usize) -> Result<()> {
-    let pages = (count * PAGES_PER_FILE).next_power_of_two();
+    let pages = large_pages(count);
     let file = File::create("large")?;
     (0..pages).try_for_each(|_| file.write_all(&DATA.0))?;
     let mut random = fastrand::Rng::with_seed(1);

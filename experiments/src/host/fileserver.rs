@@ -58,11 +58,6 @@ impl<'a> FileServer<'a> {
         Ok(())
     }
 
-    /// The mean of the files' sizes now.
-    pub fn mean_size(&self) -> usize {
-        self.sizes.iter().sum::<usize>() / self.sizes.len()
-    }
-
     fn open(&self, index: usize) -> Result<Node> {
         Ok(self
             .fs

@@ -4,9 +4,7 @@
 //! The floor of a read copies a page. Both stride through the pages of a large region.
 
 use std::arch::asm;
-use std::arch::x86_64::{
-    __cpuid_count, __m256i, _mm_clflush, _mm_sfence, _mm256_load_si256, _mm256_stream_si256,
-};
+use std::arch::x86_64::{__cpuid_count, _mm_clflush, _mm_sfence};
 use std::hint::black_box;
 
 use anyhow::{Result, ensure};
@@ -14,67 +12,68 @@ use memmap2::MmapMut;
 use nova::{FileSystem, NewFile, Protection};
 
 use super::ram::{self, RamFileSystem};
-use super::{PAGE, ROOT, cpu_time};
-use crate::Setting;
-use crate::table::Table;
+use super::{PAGE, Page, ROOT, cpu_time, scattered};
+use crate::catalog::Experiment;
+use crate::lab::Lab;
+use crate::results::{Claim, Figure, Findings};
 
-const ROUNDS: usize = 5;
+pub const EXPERIMENT: Experiment = Experiment::new(
+    "floor",
+    "4 KiB operations beside the hardware's floor, on the host",
+    run,
+);
+
+const OPERATIONS: [&str; 3] = ["append", "overwrite", "read"];
+const ROUNDS: usize = 7;
 const LINE: usize = 64;
-
-#[repr(align(64))]
-struct Page([u8; PAGE]);
 
 /// Nanoseconds for one append, one overwrite and one read.
 type Times = [f64; 3];
 
-/// Which of `pages` pages step `step` touches. The stride defeats the prefetcher.
-fn scattered(step: usize, pages: usize) -> usize {
-    step * 40_503 % pages
-}
-
-pub fn compare(setting: &Setting) -> Result<Table> {
+fn run(lab: &Lab) -> Result<Findings> {
     ensure!(
         is_x86_feature_detected!("avx"),
         "the floor needs a CPU with AVX"
     );
-    let (count, size) = setting.scale((100_000, 512 << 20), (2_000, 32 << 20));
+    let (count, size) = lab.scale((100_000, 512 << 20), (2_000, 32 << 20));
     let mut floor = Floor::new(size)?;
     let mount = |&protection| RamFileSystem::new(size, protection);
     let systems: Vec<_> = Protection::ALL.iter().map(mount).collect::<Result<_>>()?;
 
+    let mut figure = Figure::new("floor", "4 KiB operations of the library, beside the floor", "operation", "ns").method(format!(
+        "CPU time; {ROUNDS} rounds of {count}. The floor of a write streams a page and a log entry, \
+         fences, and persists a tail. That of a read copies a page."
+    ));
     // The contestants take turns, so that a change in the machine's speed meets them all.
-    let mut best = vec![[f64::INFINITY; 3]; 1 + systems.len()];
     for _ in 0..ROUNDS {
-        let ours = systems.iter().map(|fs| measure(fs, count));
-        for (best, times) in best
-            .iter_mut()
-            .zip([floor.measure(count)].into_iter().chain(ours))
-        {
-            best.iter_mut()
-                .zip(times?)
-                .for_each(|(best, time)| *best = best.min(time));
+        let mut record = |name: &str, times: Times| {
+            for (operation, time) in OPERATIONS.into_iter().zip(times) {
+                figure.add(operation, name, time);
+            }
+        };
+        record("floor", floor.measure(count)?);
+        for (protection, fs) in Protection::ALL.iter().zip(&systems) {
+            record(&format!("NOVA {protection}"), measure(fs, count)?);
         }
     }
 
-    let method = format!("CPU time; best of {ROUNDS} rounds of {count}");
-    let headings = [
-        "",
-        "append ns",
-        "× floor",
-        "overwrite ns",
-        "× floor",
-        "read ns",
-        "× floor",
-    ];
-    let mut table = Table::new(method, &headings);
-    let modes = Protection::ALL.iter().map(ToString::to_string);
-    for (name, times) in ["floor".into()].into_iter().chain(modes).zip(&best) {
-        let cells =
-            |(time, floor): (&f64, f64)| [format!("{time:.0}"), format!("{:.2}", time / floor)];
-        let cells = times.iter().zip(best[0]).flat_map(cells);
-        table.push([name].into_iter().chain(cells).collect::<Vec<_>>());
-    }
-    Ok(table)
+    let claim = |(operation, mode, most): (&str, &str, f64)| {
+        let measured = figure.ratio(operation, &format!("NOVA {mode}"), "floor");
+        Claim::target(
+            format!("4 KiB {operation}, {mode}: time over the floor"),
+            ..=most,
+            "×",
+            measured,
+        )
+    };
+    let claims = [
+        ("append", "none", 1.5),
+        ("overwrite", "none", 1.5),
+        ("read", "none", 1.5),
+        ("append", "full", 3.0),
+    ]
+    .map(claim);
+    Ok(Findings::new([figure], claims))
 }
 
 fn measure(fs: &FileSystem, count: usize) -> Result<Times> {
@@ -118,7 +117,7 @@ impl Floor {
 
     fn measure(&mut self, count: usize) -> Result<Times> {
         let write = cpu_time(|| {
-            // SAFETY: `compare` has checked for AVX.
+            // SAFETY: `run` has checked for AVX.
             unsafe { self.write(count) };
             Ok(())
         })?;
@@ -162,13 +161,30 @@ impl Floor {
 /// Fills `to`, which is whole cache lines, from the start of `from`, past the cache.
 #[target_feature(enable = "avx")]
 fn stream(to: &mut [u8], from: &Page) {
-    // SAFETY: any bytes are a valid vector.
-    let (_, vectors, _) = unsafe { to.align_to_mut::<__m256i>() };
-    for (to, from) in vectors
-        .iter_mut()
-        .zip(from.0.chunks_exact(size_of::<__m256i>()))
-    {
-        // SAFETY: both are aligned and as long as a vector. The caller fences.
-        unsafe { _mm256_stream_si256(to, _mm256_load_si256(from.as_ptr().cast())) };
+    assert!(
+        to.as_ptr().addr().is_multiple_of(LINE)
+            && to.len().is_multiple_of(LINE)
+            && (LINE..=PAGE).contains(&to.len())
+    );
+    // SAFETY: both are aligned, and hold the lines that it moves. The caller fences. It is assembly
+    // so that the floor is as low in a debug build.
+    unsafe {
+        asm!(
+            "2:",
+            "vmovdqa ymm0, [{from} + {at}]",
+            "vmovdqa ymm1, [{from} + {at} + 32]",
+            "vmovntdq [{to} + {at}], ymm0",
+            "vmovntdq [{to} + {at} + 32], ymm1",
+            "add {at}, 64",
+            "cmp {at}, {length}",
+            "jb 2b",
+            from = in(reg) from,
+            to = in(reg) to.as_mut_ptr(),
+            length = in(reg) to.len(),
+            at = inout(reg) 0usize => _,
+            out("ymm0") _,
+            out("ymm1") _,
+            options(nostack),
+        );
     }
 }

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use memmap2::{Advice, MmapMut};
+use memmap2::{Advice, MmapMut, MmapOptions};
 use nova::{FileSystem, FormatOptions, HostPlatform, Memory, MountOptions, Protection};
 
 /// Memory in huge pages where the host has them, and touched, so that no measurement faults.
@@ -20,25 +20,81 @@ pub fn allocate(size: usize) -> Result<MmapMut> {
     Ok(memory)
 }
 
+/// Media, and the memory under it.
+pub struct Ram {
+    media: Arc<Memory>,
+    mapping: Option<MmapMut>,
+}
+
+impl Ram {
+    pub fn new(size: usize) -> Result<Self> {
+        Ok(Self::over(allocate(size)?))
+    }
+
+    /// Media that takes memory only where it is touched.
+    pub fn sparse(size: usize) -> Result<Self> {
+        let mapping = MmapOptions::new().len(size).no_reserve_swap().map_anon();
+        let mapping = mapping.context("cannot reserve addresses for a sparse image")?;
+        // It fails only on a host that has no huge pages to waste.
+        _ = mapping.advise(Advice::NoHugePage);
+        Ok(Self::over(mapping))
+    }
+
+    fn over(mut mapping: MmapMut) -> Self {
+        let base = NonNull::from(&mut mapping[..]).cast();
+        // SAFETY: the range is ours alone, and `drop` unmaps it only along with the last `Arc`.
+        let media = Arc::new(unsafe { Memory::new(base, mapping.len() as u64) });
+        Self {
+            media,
+            mapping: Some(mapping),
+        }
+    }
+
+    pub fn media(&self) -> &Memory {
+        &self.media
+    }
+
+    pub fn format(&self, protection: Protection) -> Result<()> {
+        let mut options = FormatOptions::default();
+        options.protection = protection;
+        self.format_with(&options)
+    }
+
+    pub fn format_with(&self, options: &FormatOptions) -> Result<()> {
+        nova::format(self.media.clone(), Arc::new(HostPlatform), options)?;
+        Ok(())
+    }
+
+    pub fn mount(&self, options: &MountOptions) -> Result<FileSystem> {
+        Ok(FileSystem::mount(
+            self.media.clone(),
+            Arc::new(HostPlatform),
+            options,
+        )?)
+    }
+}
+
+impl Drop for Ram {
+    fn drop(&mut self) {
+        if Arc::get_mut(&mut self.media).is_none() {
+            std::mem::forget(self.mapping.take());
+        }
+    }
+}
+
 pub struct RamFileSystem {
-    // Fields drop in order, so the memory outlasts the file system.
+    // Fields drop in order, so the memory is no longer shared when its turn comes.
     fs: FileSystem,
-    _memory: MmapMut,
+    pub ram: Ram,
 }
 
 impl RamFileSystem {
     pub fn new(size: usize, protection: Protection) -> Result<Self> {
-        let mut memory = allocate(size)?;
-        let base = NonNull::from(&mut memory[..]).cast();
-        // SAFETY: the range is ours alone, and stays mapped for as long as `Self` lives.
-        let media = Arc::new(unsafe { Memory::new(base, size as u64) });
-        let mut options = FormatOptions::default();
-        options.protection = protection;
-        nova::format(media.clone(), Arc::new(HostPlatform), &options)?;
-        let fs = FileSystem::mount(media, Arc::new(HostPlatform), &MountOptions::default())?;
+        let ram = Ram::new(size)?;
+        ram.format(protection)?;
         Ok(Self {
-            fs,
-            _memory: memory,
+            fs: ram.mount(&MountOptions::default())?,
+            ram,
         })
     }
 }

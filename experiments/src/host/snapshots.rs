@@ -1,65 +1,90 @@
 //! What snapshots cost: the calls themselves, and the work that they add to a file workload.
 
 use anyhow::{Result, ensure};
-use nova::{FileSystem, NewFile, Protection};
+use nova::{NewFile, Protection};
 
 use super::fileserver::FileServer;
 use super::ram::RamFileSystem;
 use super::{PAGE, ROOT, cpu_time};
-use crate::Setting;
-use crate::table::{Table, median};
+use crate::catalog::Experiment;
+use crate::lab::Lab;
+use crate::results::{Claim, Figure, Findings};
+
+pub const LATENCY: Experiment = Experiment::new(
+    "snapshot-latency",
+    "Taking and deleting a snapshot, on the host",
+    latency,
+);
+pub const UNDER_LOAD: Experiment = Experiment::new(
+    "snapshot-files",
+    "What snapshots cost a file server, on the host",
+    under_load,
+);
 
 /// One call is too short for the clock, so each sample times this many.
 const BATCH: usize = 10;
 const SAMPLES: usize = 201;
 
-pub fn latency(setting: &Setting) -> Result<Table> {
-    let (files, snapshots, size) =
-        setting.scale((1_000_000, 10_000, 1 << 30), (2_000, 100, 32 << 20));
+fn latency(lab: &Lab) -> Result<Findings> {
+    let (files, snapshots, size) = lab.scale((1_000_000, 10_000, 1 << 30), (2_000, 100, 32 << 20));
     let cases = [(10, 1), (files, 1), (10, snapshots)];
+    let groups = cases.map(|(files, snapshots)| format!("{files} and {snapshots}"));
     let populate = |&(files, snapshots)| populated(size, files, snapshots);
     let systems: Vec<_> = cases.iter().map(populate).collect::<Result<_>>()?;
 
+    let mut figure = Figure::new("snapshot-latency", "Time to take or delete a snapshot", "files and snapshots", "ns")
+        .method(format!("Protection full; CPU time; {SAMPLES} batches of {BATCH}. Space is returned later, outside the timing."));
+    let names: [_; BATCH] = std::array::from_fn(|index| [b'a' + index as u8]);
     // The cases take turns, so that a change in the machine's speed meets them all.
-    let mut samples = cases.map(|_| [Vec::new(), Vec::new()]);
     for _ in 0..SAMPLES {
-        for (fs, [taking, deleting]) in systems.iter().zip(&mut samples) {
-            let names: [_; BATCH] = std::array::from_fn(|index| [b'a' + index as u8]);
-            taking.push(cpu_time(|| {
+        for (fs, group) in systems.iter().zip(&groups) {
+            let take = || {
                 Ok(names
                     .iter()
                     .try_for_each(|name| fs.create_snapshot(name, ROOT))?)
-            })?);
-            deleting.push(cpu_time(|| {
+            };
+            figure.add(group, "take", cpu_time(take)? / BATCH as f64);
+            let delete = || {
                 Ok(names
                     .iter()
                     .try_for_each(|name| fs.delete_snapshot(name, ROOT))?)
-            })?);
+            };
+            figure.add(group, "delete", cpu_time(delete)? / BATCH as f64);
             while fs.reclaim()? {}
         }
     }
-
-    let method = format!("protection full; CPU time; median of {SAMPLES} batches of {BATCH}");
-    let mut table = Table::new(
-        method,
-        &["files", "snapshots", "take ns", "× first row", "delete ns"],
-    );
-    let times = samples.map(|case| case.map(|mut samples| median(&mut samples) / BATCH as f64));
-    for (((files, snapshots), [take, delete]), fs) in cases.into_iter().zip(times).zip(&systems) {
+    for (fs, (_, snapshots)) in systems.iter().zip(cases) {
         ensure!(
             fs.snapshots().len() == snapshots,
             "snapshots were lost or left behind"
         );
-        let ratio = format!("{:.2}", take / times[0][0]);
-        table.push([
-            files.to_string(),
-            snapshots.to_string(),
-            format!("{take:.0}"),
-            ratio,
-            format!("{delete:.0}"),
-        ]);
     }
-    Ok(table)
+
+    let growth = |case: usize, call| {
+        Some(figure.median(&groups[case], call)? / figure.median(&groups[0], call)?)
+    };
+    let claims = [
+        Claim::target(
+            format!("taking a snapshot with {files} files, over 10"),
+            ..=2.0,
+            "×",
+            growth(1, "take"),
+        ),
+        Claim::target(
+            format!("taking a snapshot with {snapshots} snapshots, over 1"),
+            ..=2.0,
+            "×",
+            growth(2, "take"),
+        ),
+        Claim::thesis(
+            "figure 4.6",
+            format!("deleting one takes constant time: {files} files over 10"),
+            ..=2.0,
+            "×",
+            growth(1, "delete"),
+        ),
+    ];
+    Ok(Findings::new([figure], claims))
 }
 
 /// A file system with so many files, and so many snapshots that each hold a page of their own.
@@ -84,10 +109,10 @@ fn populated(size: usize, files: usize, snapshots: usize) -> Result<RamFileSyste
 }
 
 /// Runs the same load on two file systems in short turns, and takes snapshots of only one.
-pub fn under_load(setting: &Setting) -> Result<Table> {
-    const PERIODS: usize = 3;
+fn under_load(lab: &Lab) -> Result<Findings> {
+    const PERIODS: usize = 2;
     const STEPS_PER_TURN: usize = 20;
-    let (files, size, period) = setting.scale((4_000, 3 << 30, 10e9), (50, 48 << 20, 0.05e9));
+    let (files, size, period) = lab.scale((4_000, 3 << 30, 10e9), (50, 48 << 20, 0.05e9));
     let [plain, snapped] = [(); 2].map(|()| RamFileSystem::new(size, Protection::Full));
     let (plain, snapped) = (plain?, snapped?);
     let mut without = FileServer::new(&plain, files, FileServer::MEAN_SIZE)?;
@@ -96,46 +121,69 @@ pub fn under_load(setting: &Setting) -> Result<Table> {
         |server: &mut FileServer| cpu_time(|| (0..STEPS_PER_TURN).try_for_each(|_| server.step()));
 
     let method = format!(
-        "a model of Filebench's fileserver, {files} files; protection full; a snapshot every {} s \
-         of CPU time, beside the same steps with none",
+        "A model of Filebench's fileserver, with {files} files; protection full. One copy takes a \
+         snapshot every {} s of CPU time, and another takes none; they do the same steps in short turns.",
         period / 1e9
     );
-    let headings = [
+    let mut speed = Figure::new(
+        "snapshot-files",
+        "A file server, with and without snapshots",
+        "period",
+        "steps a second",
+    )
+    .method(&method);
+    let mut manifests = Figure::new(
+        "snapshot-manifests",
+        "The DRAM that snapshot manifests take",
         "snapshots",
-        "steps",
-        "slower by %",
-        "used MiB",
-        "manifests KiB",
-        "% of used",
-    ];
-    let mut table = Table::new(method, &headings);
-    let (mut time_without, mut time_with, mut steps) = (0.0, 0.0, 0);
+        "% of the used space",
+    )
+    .method(method);
+    let (mut total_without, mut total_with) = (0.0, 0.0);
     for taken in 1..=PERIODS {
-        time_with += cpu_time(|| Ok(snapped.create_snapshot(taken.to_string().as_bytes(), ROOT)?))?;
-        while time_with < period * taken as f64 {
+        let mut time_with =
+            cpu_time(|| Ok(snapped.create_snapshot(taken.to_string().as_bytes(), ROOT)?))?;
+        let (mut time_without, mut steps) = (0.0, 0.0);
+        while time_with < period || steps == 0.0 {
             time_without += turn(&mut without)?;
             time_with += turn(&mut with)?;
-            steps += STEPS_PER_TURN;
+            steps += STEPS_PER_TURN as f64;
         }
-        let slower = format!("{:.2}", 100.0 * (time_with / time_without - 1.0));
-        table.push(
-            [
-                [taken.to_string(), steps.to_string(), slower],
-                manifests(&snapped),
-            ]
-            .concat(),
+        speed.add(taken, "no snapshots", steps * 1e9 / time_without);
+        speed.add(taken, "a snapshot each period", steps * 1e9 / time_with);
+        (total_without, total_with) = (total_without + time_without, total_with + time_with);
+        let usage = snapped.usage();
+        let used = (usage.blocks - usage.free_blocks) * PAGE as u64;
+        manifests.add(
+            taken,
+            "manifests",
+            100.0 * usage.manifest_bytes as f64 / used as f64,
         );
     }
-    Ok(table)
-}
 
-fn manifests(fs: &FileSystem) -> [String; 3] {
-    let usage = fs.usage();
-    let used = (usage.blocks - usage.free_blocks) * PAGE as u64;
-    let share = 100.0 * usage.manifest_bytes as f64 / used as f64;
-    [
-        (used >> 20).to_string(),
-        (usage.manifest_bytes >> 10).to_string(),
-        format!("{share:.3}"),
-    ]
+    let slower = Some(100.0 * (total_with / total_without - 1.0));
+    let share = manifests.median(&PERIODS.to_string(), "manifests");
+    let claims = [
+        Claim::target(
+            "time that snapshots cost a file server",
+            ..=1.0,
+            "%",
+            slower,
+        ),
+        Claim::thesis(
+            "figure 4.5",
+            "time that snapshots cost a file server",
+            ..=0.6,
+            "%",
+            slower,
+        ),
+        Claim::thesis(
+            "table 4.1",
+            "manifests, of the used space",
+            ..=0.05,
+            "%",
+            share,
+        ),
+    ];
+    Ok(Findings::new([speed, manifests], claims))
 }

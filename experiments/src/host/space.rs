@@ -1,67 +1,100 @@
-//! The space that protection takes. The same load ages an unprotected image and a fully protected
-//! one, and whatever more the second needs for the same files is protection's share.
+//! What the space of an aged, fully protected image is used for, by the checker's own count.
 
-use anyhow::Result;
-use nova::{Protection, Usage};
+use anyhow::{Result, ensure};
+use nova::Protection;
+use nova::check::{self, Depth};
 
+use super::PAGE;
 use super::fileserver::FileServer;
 use super::ram::RamFileSystem;
-use crate::Setting;
-use crate::table::Table;
+use crate::catalog::Experiment;
+use crate::lab::Lab;
+use crate::results::{Claim, Figure, Findings, Shape};
+
+pub const EXPERIMENT: Experiment = Experiment::new(
+    "protection-space",
+    "The space that protection takes on an aged image",
+    run,
+);
 
 /// How many times over the files are replaced.
-const TURNOVER: usize = 5;
+const TURNOVER: usize = 3;
+const MEAN_SIZES: [(&str, usize); 4] = [
+    ("1 MiB", 1 << 20),
+    ("128 KiB", 128 << 10),
+    ("16 KiB", 16 << 10),
+    ("4 KiB", 4 << 10),
+];
 
-pub fn breakdown(setting: &Setting) -> Result<Table> {
-    let size: usize = setting.scale(1 << 30, 32 << 20);
-    let method = format!(
-        "an image of {} MiB, with each file replaced {TURNOVER} times over; shares of the space \
-         that the files take when protected",
+fn run(lab: &Lab) -> Result<Findings> {
+    let size: usize = lab.scale(1 << 30, 32 << 20);
+    let title = "What the space in use holds, with full protection";
+    let mut figure = Figure::new(
+        "protection-space",
+        title,
+        "mean file size",
+        "% of the space in use",
+    )
+    .shape(Shape::Stacked)
+    .method(format!(
+        "An image of {} MiB, aged by a model of Filebench's fileserver that replaces each file \
+         {TURNOVER} times over. Checksums and parity are set aside for every block, so a block in \
+         use is charged its own, even if it holds metadata.",
         size >> 20
-    );
-    let headings = [
-        "mean file KiB",
-        "files",
-        "checksums and parity %",
-        "replicas %",
-        "together %",
-    ];
-    let mut table = Table::new(method, &headings);
-    for mean_size in [1 << 20, 128 << 10, 16 << 10, 4 << 10] {
-        // A file's log takes two more pages when protected, and its last page is partly empty.
-        let files = size * 2 / 3 / (mean_size + 3 * super::PAGE);
-        let (bare, _) = age(size, Protection::None, files, mean_size)?;
-        let (full, aged_size) = age(size, Protection::Full, files, mean_size)?;
-
-        // Checksums and parity have regions of their own, which every block shares alike.
-        let left_for_blocks = full.blocks as f64 / bare.blocks as f64;
-        let used = |usage: Usage| (usage.blocks - usage.free_blocks) as f64;
-        let (regions, replicas) = (
-            1.0 - left_for_blocks,
-            (1.0 - used(bare) / used(full)) * left_for_blocks,
+    ));
+    for (group, mean_size) in MEAN_SIZES {
+        let fs = RamFileSystem::new(size, Protection::Full)?;
+        // A file's log takes two pages, and its last page is partly empty.
+        let files = size / lab.scale(3, 8) * 2 / (mean_size + 3 * PAGE);
+        let mut server = FileServer::new(&fs, files, mean_size)?;
+        (0..files * TURNOVER).try_for_each(|_| server.step())?;
+        let report = check::check_with(fs.ram.media(), Depth::Data, |_, _| {})?;
+        ensure!(
+            report.is_clean(),
+            "the aged image is damaged: {:?}",
+            report.problems
         );
-        let [regions, replicas, together] =
-            [regions, replicas, regions + replicas].map(|share| format!("{:.2}", 100.0 * share));
-        table.push([
-            (aged_size >> 10).to_string(),
-            files.to_string(),
-            regions,
-            replicas,
-            together,
-        ]);
-    }
-    Ok(table)
-}
 
-/// How full an image is after the load, and the mean size of its files.
-fn age(
-    size: usize,
-    protection: Protection,
-    files: usize,
-    mean_size: usize,
-) -> Result<(Usage, usize)> {
-    let fs = RamFileSystem::new(size, protection)?;
-    let mut server = FileServer::new(&fs, files, mean_size)?;
-    (0..files * TURNOVER).try_for_each(|_| server.step())?;
-    Ok((fs.usage(), server.mean_size()))
+        let (space, pool) = (report.space, fs.usage().blocks as f64 * PAGE as f64);
+        let in_use = 1.0 - space.free as f64 / pool;
+        let parts = [
+            ("file data", space.data as f64),
+            (
+                "logs and inodes",
+                (space.logs + space.inode_tables + space.fixed) as f64,
+            ),
+            ("replicas", space.replicas as f64),
+            ("checksums", space.checksums as f64 * in_use),
+            ("parity", space.parity as f64 * in_use),
+        ];
+        let total: f64 = parts.iter().map(|(_, bytes)| bytes).sum();
+        parts
+            .iter()
+            .for_each(|(part, bytes)| figure.add(group, part, 100.0 * bytes / total));
+    }
+
+    let share = |parts: &[&str]| parts.iter().map(|part| figure.median("1 MiB", part)).sum();
+    let claims = [
+        (
+            "all protection",
+            14.8,
+            share(&["replicas", "checksums", "parity"]),
+        ),
+        (
+            "checksums and parity",
+            12.7,
+            share(&["checksums", "parity"]),
+        ),
+        ("replicas", 2.1, share(&["replicas"])),
+    ];
+    let claims = claims.map(|(what, most, share)| {
+        Claim::thesis(
+            "figure 4.13",
+            format!("space for {what}, with files of 1 MiB"),
+            ..=most,
+            "%",
+            share,
+        )
+    });
+    Ok(Findings::new([figure], claims))
 }

@@ -41,7 +41,7 @@ fn fsx_does_100_000_operations() {
 #[test]
 fn fsbench_reports_every_operation_and_leaves_what_it_wrote() {
     let machine = Machine::new().size("256M");
-    let program = machine.compile("../../experiments/peers/fsbench.c", &["-static"]);
+    let program = machine.compile("../../experiments/programs/fsbench.c", &["-static"]);
     let results = quietly(&mut machine.exec(&[], &[&program, ".", "100"]));
     assert_eq!(results.lines().count(), 11, "{results}");
     // It stores a 1 at the start of each page of Zs, through a mapping.

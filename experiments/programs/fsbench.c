@@ -1,38 +1,20 @@
 /* The thesis's single-thread microbenchmarks over POSIX calls, for any file system.
  * Usage: fsbench DIR FILES. Prints "OPERATION NANOSECONDS" lines, and fails on a wrong answer.
  * Every write is durable when its timing ends, as it is on NOVA. */
-#define _GNU_SOURCE
-#include <fcntl.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/mman.h>
-#include <sys/stat.h>
-#include <sys/syscall.h>
-#include <time.h>
-#include <unistd.h>
+#include "common.h"
 
-enum { PAGE = 4096, APPENDS = 16, FILLER = 0x5a };
+#include <sys/mman.h>
+#include <sys/syscall.h>
+
+enum { APPENDS = 16, FILLER = 0x5a };
 static long big_pages = 1;
 static char page[PAGE] __attribute__((aligned(PAGE)));
 static double started;
 
-static double now(void) {
-    struct timespec t;
-    clock_gettime(CLOCK_MONOTONIC, &t);
-    return t.tv_sec * 1e9 + t.tv_nsec;
-}
 static void start(void) { started = now(); }
 static void stop(const char *op, long count) {
     printf("%s %.0f\n", op, (now() - started) / count);
     fflush(stdout);
-}
-static long must(long result, const char *what) {
-    if (result < 0) { perror(what); exit(1); }
-    return result;
-}
-static void check(int holds, const char *what) {
-    if (!holds) { fprintf(stderr, "wrong answer: %s\n", what); exit(1); }
 }
 static const char *name(char prefix, int i) {
     static char buffers[2][32];

@@ -1,0 +1,42 @@
+//! The experiments that run in a virtual machine.
+
+pub mod breakdown;
+pub mod example;
+pub mod filebench;
+pub mod fxmark;
+pub mod micro;
+pub mod postmark;
+pub mod protection;
+pub mod snapshot_mapped;
+
+use crate::results::Figure;
+use crate::script::Script;
+
+/// The series of the default modes.
+const NONE: &str = "NOVA none";
+const FULL: &str = "NOVA full";
+
+/// How many times faster `none` is than the fastest of `peers`, in a figure of costs.
+fn cost_advantage(figure: &Figure, group: &str, peers: &[&str]) -> Option<f64> {
+    let ratios = peers
+        .iter()
+        .filter_map(|peer| figure.ratio(group, peer, NONE));
+    ratios.reduce(f64::min)
+}
+
+/// The same, in a figure of rates.
+fn rate_advantage(figure: &Figure, group: &str, peers: &[&str]) -> Option<f64> {
+    let ratios = peers
+        .iter()
+        .filter_map(|peer| figure.ratio(group, NONE, peer));
+    ratios.reduce(f64::min)
+}
+
+/// Gives a script the command `timed NAME COUNT COMMAND...`, which prints a command's rate.
+fn timed(script: Script) -> Script {
+    script.compile(
+        "timed.c",
+        include_str!("../../programs/timed.c"),
+        &["-static"],
+    )
+}
