@@ -183,6 +183,18 @@ static void processes(void) {
     while (sender != child)
         usleep(1000);
 
+    /* A signal that a new process sends itself at once is not lost on the way to its parent. */
+    for (int round = 0; round < 20; round++)
+        CHECK(status_of(CHILD(raise(SIGTERM))) == SIGTERM);
+
+    /* An orphan has another parent as soon as its old one can be waited for. */
+    int go[2], answer[2];
+    CHECK(!pipe(go) && !pipe(answer));
+    pid_t middle = CHILD(CHILD(CHECK(read(go[0], got, 1) == 1 && dprintf(answer[1], "%d", getppid()) > 0)));
+    char adopter[16] = "";
+    CHECK(!status_of(middle) && write(go[1], "x", 1) == 1 && read(answer[0], adopter, 15) > 0);
+    CHECK(atoi(adopter) != middle);
+
     /* The timer repeats, since it may first fire before the read begins. */
     action.sa_flags = SA_SIGINFO;
     CHECK(!sigaction(SIGALRM, &action, NULL));

@@ -49,6 +49,7 @@ pub const LINKS: &[Entry] = &[
     ("/dev/stdout", || b"/proc/self/fd/1".into()),
     ("/dev/stderr", || b"/proc/self/fd/2".into()),
     ("/dev/shm", || b"/tmp".into()),
+    ("/etc/mtab", || b"/proc/mounts".into()),
     ("/proc/self/exe", || RUNNING.lock().path.clone()),
     ("/proc/self/cwd", || {
         table::start(AT_FDCWD)
