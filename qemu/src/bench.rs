@@ -20,18 +20,18 @@ use crate::terminal::Terminal;
 /// Without `--timeout`, so that a hung guest fails one experiment and not the whole run.
 const TIMEOUT: Duration = Duration::from_secs(900);
 const IMAGE_SIZE: u64 = 1 << 30;
-/// XFS needs 300 MiB.
-const QUICK_IMAGE_SIZE: u64 = 320 << 20;
+/// Too small for XFS, so not for the peers.
+const QUICK_IMAGE_SIZE: u64 = 128 << 20;
 
 pub struct Bench<'a> {
     pub options: &'a Options,
     pub terminal: &'a Terminal,
-    pub quick: bool,
+    pub experiments: &'a experiments::Options,
 }
 
 impl Bench<'_> {
     fn image_size(&self) -> u64 {
-        let default = if self.quick {
+        let default = if self.experiments.quick && !self.experiments.peers {
             QUICK_IMAGE_SIZE
         } else {
             IMAGE_SIZE
@@ -82,7 +82,7 @@ impl Runner for Bench<'_> {
     fn run(&self, machine: &experiments::Machine, job: experiments::Job) -> Result<String> {
         let options = self.options_for(machine);
         let mut machine = Machine::new(&options, self.terminal)?;
-        machine.hardware.preallocate = !self.quick;
+        machine.hardware.preallocate = !self.experiments.quick;
         let job = match job {
             experiments::Job::Native(arguments) => Job::workload(arguments),
             experiments::Job::Linux { command, with } => {

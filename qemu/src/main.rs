@@ -65,7 +65,7 @@ fn run(options: &Options) -> Result<u8> {
             let bench = Bench {
                 options,
                 terminal: &terminal,
-                quick: experiments.quick,
+                experiments,
             };
             return nova_experiments::run(experiments, &bench).map(|()| 0);
         }

@@ -6,6 +6,7 @@ mod pty;
 
 mod bad_input;
 mod bench;
+mod bench_examples;
 mod files;
 mod host_tools;
 mod kernel;

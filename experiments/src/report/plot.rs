@@ -46,7 +46,7 @@ pub fn svg(figure: &Figure, record: &Record) -> Result<String> {
     if let Some(old) = &record.compared_with {
         keys.push((None, format!("before: {}", shortened(old.name()))));
     }
-    let places = flow(keys.iter().map(|(_, name)| 32 + width_of(name)));
+    let places = flow(keys.iter().map(|(_, name)| 40 + width_of(name)));
     let top = places.last().map_or(0, |place| place.1) + LEGEND_ROW;
     let height = match figure.shape {
         Shape::Lines => LINES_HEIGHT,
