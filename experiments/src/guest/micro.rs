@@ -99,7 +99,12 @@ fn measure(
         figure.add(name, system + ", native", value / 1e3);
     }
     if lab.peers {
-        let script = Script::new(format!("fsbench . {files}")).rounds(rounds);
+        // TCG translates code when it first runs, which a count does not see and a time would.
+        let warm_up = match machine.counts_instructions {
+            true => "",
+            false => "mkdir warm; fsbench warm 20 > warm/output",
+        };
+        let script = Script::new(format!("{warm_up}\nfsbench . {files}")).rounds(rounds);
         let script = script.compile(
             "fsbench.c",
             include_str!("../../programs/fsbench.c"),
