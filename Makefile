@@ -39,7 +39,7 @@ suites:
 
 soak:
 	@scripts/install-missing cc=gcc
-	cargo run --locked --release -p nova-fs --example soak -- 10000000
+	cargo run --locked -p nova-fs --example soak -- 10000000
 
 bench:
 	@scripts/install-missing $(BENCH_NEEDS)

@@ -24,8 +24,10 @@ fn main() -> ExitCode {
     explorer.effort.states_per_fence = 64;
     explorer.effort.in_depth_one_in = 128;
     for seed in first_seed.. {
-        if let Err(failure) = explore(&mut explorer, seed) {
+        let mut steps = Vec::new();
+        if let Err(failure) = explore(&mut explorer, seed, &mut steps) {
             eprintln!("seed {seed} failed: {failure}");
+            eprintln!("  random steps: {}", steps.join("; "));
             return ExitCode::FAILURE;
         }
         let done = explorer.coverage.states.len() as u64 >= goal;
@@ -43,7 +45,7 @@ fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-fn explore(explorer: &mut Explorer, seed: u64) -> Result<(), Failure> {
+fn explore(explorer: &mut Explorer, seed: u64, steps: &mut Vec<String>) -> Result<(), Failure> {
     (explorer.mode, explorer.seed) = (Mode::ALL[seed as usize % Mode::ALL.len()], seed);
     let (mut machine, mut workload) = (Machine::new(explorer.mode)?, Workload::new(seed));
     // Logs of every length up to two pages, so that the explored steps extend and clean them.
@@ -51,6 +53,7 @@ fn explore(explorer: &mut Explorer, seed: u64) -> Result<(), Failure> {
     machine.run(&"chmod a 644; chmod / 755;".repeat((seed / 6 % 128) as usize))?;
     for _ in 0..EXPLORED_STEPS {
         let step = workload.next_step(&machine);
+        steps.push(step.clone());
         explorer.explore_on(&mut machine, &step)?;
     }
     Ok(())

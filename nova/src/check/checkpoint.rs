@@ -7,7 +7,7 @@ use core::ops::Range;
 
 use zerocopy::FromBytes;
 
-use super::history::{View, view_of};
+use super::history::{Data, View, view_of};
 use super::log::Walk;
 use super::problem::{Fault, Remedy, Stage};
 use super::scan::Scan;
@@ -182,17 +182,16 @@ impl Scan<'_> {
     }
 
     fn needs_recovery(&self) -> bool {
+        // Recovery leaves the last pages of a deleted file as they are, since nothing sees them.
+        let is_exposed =
+            |data: &Data| data.blocks.contents == Contents::Exposed && !data.views.is_empty();
         self.rollback_is_unfinished
             || self.reader.has_pending_transaction()
             || self
                 .files
                 .values()
                 .any(|file| !file.is_linked() && file.held_by.is_empty())
-            || self
-                .contents
-                .data
-                .iter()
-                .any(|data| data.blocks.contents == Contents::Exposed)
+            || self.contents.data.iter().any(is_exposed)
     }
 }
 

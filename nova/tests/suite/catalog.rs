@@ -119,6 +119,10 @@ pub fn mappings() -> Vec<Scenario> {
             &mapped,
             "truncate a 50; punch a 10 10; append a 100; unlink a; unmap",
         ),
+        scenario(
+            format!("{file}; snapshot s; store a 0 9; unlink a; crash"),
+            "remount; forget s; reclaim",
+        ),
     ]
 }
 

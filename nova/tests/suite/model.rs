@@ -1,7 +1,7 @@
 //! Seeded random operations, given to the library and to the model.
 
 use nova::Protection;
-use nova::sim::{Failure, Machine, Mode, Workload, pattern};
+use nova::sim::{Failure, Machine, Mode, Workload, check_image, pattern};
 
 use crate::support::{MIB, PAGE, fill, in_every_mode, machine};
 
@@ -14,7 +14,12 @@ pub fn agree(
 ) -> Result<(), Failure> {
     for count in 1..=steps {
         let step = workload.next_step(machine);
-        machine.run(&step)?;
+        if step == "?remount" {
+            // Only here does fsck meet what unmount saves.
+            check_image(&*machine.unmounted_image()?)?;
+        } else {
+            machine.run(&step)?;
+        }
         if count % stride == 0 {
             machine.verify()?;
         }
