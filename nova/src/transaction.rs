@@ -141,7 +141,7 @@ impl<'a> Transaction<'a> {
         let Volume { store, space, .. } = self.volume;
         let mut count = pages.end - pages.start;
         if count >= HUGE_BLOCKS {
-            if count > space.available(store) {
+            if !space.has_room(store, self.lane, count) {
                 return Err(Error::NoSpace);
             }
             // A huge page needs the file's offset aligned as well as the block.

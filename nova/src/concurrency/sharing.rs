@@ -36,8 +36,8 @@ struct Files<'a> {
     shared: &'a Node,
 }
 
-/// How many lines more than one lane writes, when each repeats `step`.
-fn shared_lines(mut mode: Mode, step: impl Fn(&Files, usize)) -> usize {
+/// The lines that more than one lane writes, when each repeats `step`, and those lanes.
+fn shared_lines(mut mode: Mode, step: impl Fn(&Files, usize)) -> BTreeMap<Line, BTreeSet<usize>> {
     (mode.lanes, mode.size, mode.inode_cache) = (LANES as u32, 2 << 30, 1 << 20);
     let platform = SimPlatform::at(Timestamp::default());
     let mounted = Mounted::fresh(mode, platform.clone());
@@ -70,7 +70,8 @@ fn shared_lines(mut mode: Mode, step: impl Fn(&Files, usize)) -> usize {
         }
     }
     assert!(writers.len() >= LANES, "the probes saw nothing");
-    writers.values().filter(|lanes| lanes.len() > 1).count()
+    writers.retain(|_, lanes| lanes.len() > 1);
+    writers
 }
 
 fn lines_written(mounted: &Mounted, work: impl FnOnce()) -> Vec<Line> {
@@ -109,7 +110,12 @@ fn private_files_share_no_line() {
                 .unwrap();
             fs.unlink(directory, b"old", ROOT).unwrap();
         });
-        assert_eq!(lines, 0, "{mode}");
+        assert_eq!(
+            lines.first_key_value(),
+            None,
+            "{mode}: {} in all",
+            lines.len()
+        );
     }
 }
 
@@ -117,7 +123,7 @@ fn private_files_share_no_line() {
 fn readers_of_one_file_share_no_line() {
     let read =
         |files: &Files, _| assert_eq!(files.fs.read(files.shared, 0, &mut [0; PAGE]), Ok(PAGE));
-    assert_eq!(shared_lines(Mode::FULL, read), 0);
+    assert_eq!(shared_lines(Mode::FULL, read), BTreeMap::new());
 }
 
 #[test]
@@ -129,7 +135,7 @@ fn disjoint_overwrites_share_no_line_when_relaxed() {
             .write(files.shared, offset, &[round as u8; PAGE], ROOT);
         written.unwrap();
     };
-    assert_eq!(shared_lines(Mode::RELAXED, overwrite), 0);
+    assert_eq!(shared_lines(Mode::RELAXED, overwrite), BTreeMap::new());
     // Atomic overwrites meet in the file's lock and its log, which shows that sharing is seen.
-    assert_ne!(shared_lines(Mode::NONE, overwrite), 0);
+    assert_ne!(shared_lines(Mode::NONE, overwrite), BTreeMap::new());
 }

@@ -130,7 +130,9 @@ impl Cleaner<'_> {
         pages: &[Range<usize>],
         live_in: impl Fn(Range<usize>) -> Live,
     ) -> Result<()> {
-        let roomy = self.space.available(self.store) > 16 * BATCH as u64;
+        let roomy = self
+            .space
+            .has_room(self.store, self.lane, 16 * BATCH as u64);
         let batch = if roomy { BATCH } else { SMALL_BATCH };
         let (mut pages, mut start) = (pages.iter().peekable(), 0);
         while pages.peek().is_some() {

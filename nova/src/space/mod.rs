@@ -141,6 +141,13 @@ impl Space {
         free.saturating_sub(missing as u64 * (1 + u64::from(store.geometry.replicated())))
     }
 
+    /// Whether `count` blocks are [`available`](Self::available). Other lanes are disturbed only
+    /// if `lane` cannot tell alone.
+    pub fn has_room(&self, store: &Store, lane: usize, count: u64) -> bool {
+        let own = self.pools[lane].read(store.platform()).count();
+        own >= count + 2 * RESERVE as u64 || self.available(store) >= count
+    }
+
     /// Whether removals are about to run out of reserve.
     pub fn is_desperate(&self) -> bool {
         self.reserved.load(Ordering::Relaxed) <= (RESERVE + CRITICAL_RESERVE) / 2

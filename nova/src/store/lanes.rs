@@ -21,12 +21,10 @@ impl LaneMap {
     /// `nodes` is what [`Media::nodes`](crate::Media::nodes) gives.
     pub fn new(geometry: &Geometry, nodes: &[(u64, u32)]) -> Self {
         let Range { start, end } = geometry.pool;
-        let first = start - start % HUGE_BLOCKS;
-        let share = (end - first)
-            .div_ceil(geometry.lanes() as u64)
-            .next_multiple_of(HUGE_BLOCKS);
-        let mut ends: Box<[u64]> = (1..=geometry.lanes() as u64)
-            .map(|lanes| first + lanes * share)
+        let (first, lanes) = (start - start % HUGE_BLOCKS, geometry.lanes() as u64);
+        // Each end is rounded alone. Rounding the share would leave the last lanes with nothing.
+        let mut ends: Box<[u64]> = (1..=lanes)
+            .map(|lane| (first + (end - first) * lane / lanes).next_multiple_of(HUGE_BLOCKS))
             .collect();
 
         // Moving the nearest end to where the node changes keeps the ends in order.
