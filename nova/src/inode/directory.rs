@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 use core::hash::{BuildHasher, Hasher};
 
 use foldhash::fast::FixedState;
-use hashbrown::HashTable;
 
+use super::name_table::NameTable;
 use crate::FileKind;
 use crate::format::entry::{Child, FIRST_COOKIE};
 
@@ -24,11 +24,6 @@ impl NameHash {
         hasher.write(name);
         hasher.finish() as u32 & self.mask
     }
-}
-
-/// The table takes its buckets from the low bits of a hash and its tags from the high ones.
-fn widen(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
 }
 
 struct Slot {
@@ -59,8 +54,10 @@ pub(crate) struct Directory {
     /// In order of cookie. Removed names leave gaps until half are gaps.
     slots: Vec<Slot>,
     names: Vec<u8>,
-    /// Indexes into `slots`.
-    table: HashTable<usize>,
+    /// Leads from a name to its newest slot, which may be a gap.
+    table: NameTable,
+    /// The slots that are not gaps.
+    count: usize,
     hash: NameHash,
     next_cookie: u64,
     subdirectories: u64,
@@ -71,7 +68,8 @@ impl Directory {
         Self {
             slots: Vec::new(),
             names: Vec::new(),
-            table: HashTable::new(),
+            table: NameTable::default(),
+            count: 0,
             hash,
             next_cookie: FIRST_COOKIE,
             subdirectories: 0,
@@ -79,7 +77,7 @@ impl Directory {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.table.is_empty()
+        self.count == 0
     }
 
     pub fn subdirectories(&self) -> u64 {
@@ -93,10 +91,14 @@ impl Directory {
 
     #[inline]
     pub fn get(&self, name: &[u8]) -> Option<Child> {
-        let is_it = |&index: &usize| self.slots[index].name(&self.names) == name;
-        self.table
-            .find(widen(self.hash.of(name)), is_it)
-            .map(|&index| self.slots[index].child())
+        Some(self.slots[self.find(self.hash.of(name), name)?].child())
+    }
+
+    #[inline]
+    fn find(&self, hash: u32, name: &[u8]) -> Option<usize> {
+        let is_it = |index: usize| self.slots[index].name(&self.names) == name;
+        let newest = self.table.get(hash, is_it);
+        newest.filter(|&index| self.slots[index].ino != 0)
     }
 
     /// The names whose cookies are above `cookie`, in order.
@@ -112,19 +114,16 @@ impl Directory {
         let hash = self.hash.of(name);
         let is_directory = |kind| u64::from(kind == FileKind::Directory);
         self.subdirectories += child.map_or(0, |child| is_directory(child.kind));
-        let found = self.table.find_entry(widen(hash), |&index| {
-            self.slots[index].name(&self.names) == name
-        });
-        let was_bound = found.is_ok();
-        if let Ok(found) = found {
-            let slot = &mut self.slots[*found.get()];
+        let found = self.find(hash, name);
+        if let Some(index) = found {
+            let slot = &mut self.slots[index];
             self.subdirectories -= is_directory(slot.kind);
             if let Some(child) = child.filter(|child| child.cookie == slot.cookie) {
                 (slot.ino, slot.kind) = (child.ino, child.kind);
                 return true;
             }
             slot.ino = 0;
-            found.remove();
+            self.count -= 1;
         }
         if let Some(Child { ino, kind, cookie }) = child {
             let (name_start, name_length) = (self.names.len(), name.len() as u8);
@@ -139,16 +138,19 @@ impl Directory {
                 name_length,
                 kind,
             });
-            self.table
-                .insert_unique(widen(hash), self.slots.len() - 1, |&index| {
-                    widen(self.slots[index].hash)
-                });
+            self.count += 1;
+            if self.table.is_full() {
+                self.rebuild_table();
+            } else {
+                let is_it = |index: usize| self.slots[index].name(&self.names) == name;
+                self.table.set(hash, self.slots.len() - 1, is_it);
+            }
             self.next_cookie = self.next_cookie.max(cookie + 1);
         }
-        if self.slots.len() > 2 * self.table.len() + 16 {
+        if self.slots.len() > 2 * self.count + 16 {
             self.compact();
         }
-        was_bound
+        found.is_some()
     }
 
     /// Puts the names in order after a replay. A name that a rename replaced keeps its cookie,
@@ -164,15 +166,20 @@ impl Directory {
         self.slots.retain(|slot| slot.ino != 0);
         self.slots.shrink_to(2 * self.slots.len());
         let old_names = core::mem::take(&mut self.names);
-        self.table = HashTable::with_capacity(self.slots.len());
-        for index in 0..self.slots.len() {
-            let slot = &mut self.slots[index];
+        for slot in &mut self.slots {
             let name = slot.name(&old_names);
             slot.name_start = self.names.len();
             self.names.extend_from_slice(name);
-            self.table.insert_unique(widen(slot.hash), index, |&index| {
-                widen(self.slots[index].hash)
-            });
+        }
+        self.rebuild_table();
+    }
+
+    fn rebuild_table(&mut self) {
+        self.table = NameTable::with_room_for(self.count);
+        for (index, slot) in self.slots.iter().enumerate() {
+            if slot.ino != 0 {
+                self.table.set(slot.hash, index, |_| false);
+            }
         }
     }
 }
@@ -182,5 +189,33 @@ impl Directory {
 fn make_room<T>(list: &mut Vec<T>, more: usize) {
     if list.capacity() - list.len() < more {
         list.reserve_exact(list.len() / 8 + 8 * more);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn random_changes_agree_with_a_map() {
+        for (mask, spread) in [(!0, 3), (!0, 3000), (0, 100), (!0 << 30, 100)] {
+            let (mut rng, mut map) = (fastrand::Rng::with_seed(1), BTreeMap::new());
+            let mut directory = Directory::new(NameHash { seed: 1, mask });
+            for step in 1..30_000 {
+                let [name, other] = [(); 2].map(|()| rng.u32(..spread).to_le_bytes());
+                // The directory fills and drains by turns.
+                let child = (rng.u64(..4) > step / 5000 % 2 * 2).then(|| Child {
+                    ino: step,
+                    kind: FileKind::File,
+                    cookie: directory.next_cookie(),
+                });
+                let old = map.insert(name, child).flatten();
+                assert_eq!(directory.set(&name, child), old.is_some());
+                assert_eq!(directory.get(&other), map.get(&other).copied().flatten());
+            }
+            assert_eq!(directory.after(0).count(), map.values().flatten().count());
+        }
     }
 }

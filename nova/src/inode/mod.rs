@@ -3,6 +3,7 @@
 pub(crate) mod cache;
 pub(crate) mod directory;
 pub(crate) mod extents;
+mod name_table;
 mod release;
 pub(crate) mod state;
 pub(crate) mod table;
