@@ -6,6 +6,7 @@ mod images;
 mod mount;
 mod protection;
 mod reader;
+mod released;
 mod snapshots;
 mod suites;
 mod support;

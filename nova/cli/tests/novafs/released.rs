@@ -1,0 +1,79 @@
+//! Images in version 1 of the format, which every later build must open whole. Never remake them:
+//! for a new version, add more.
+//!
+//! Each was mounted, got [`FIRST`], a snapshot called `first`, and [`SECOND`]. Its logs also hold a
+//! rollback, a deleted snapshot and a removed attribute. `crashed` then lost its power in the middle
+//! of a rename, with a page mapped, a nameless file open and a block known to be bad.
+
+use crate::support::Scratch;
+use crate::tree::assert_same;
+
+const IMAGES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/version-1");
+
+const FIRST: &str = "mkdir -p many empty; (cd many; touch $(seq -f %060g 100))
+    seq 5000 > numbers; ln numbers many/again; ln -s many/again link; mkfifo pipe
+    echo start > sparse; truncate -s 1M sparse; echo end >> sparse; fallocate -l 16K reserved
+    echo text > 'café au lait'; chmod 4750 'café au lait'";
+const SECOND: &str = "echo more >> numbers; rm many/*5; mv many empty/moved; chmod 700 empty
+    truncate -s 3 sparse";
+
+/// Runs a script in `tree`, and gives every file there one time.
+fn change_tree(scratch: &Scratch, script: &str) {
+    scratch.shell(&format!(
+        "umask 022; mkdir -p tree; cd tree; {script}
+         find . -exec touch -h -d @1500000000.123456789 {{}} +"
+    ));
+}
+
+/// Returns what `inspect` says of the image as it was released.
+fn opens_whole(names: &[&str]) -> serde_json::Value {
+    let scratch = Scratch::new();
+    for name in names {
+        scratch.shell(&format!("xz -dc '{IMAGES}/{name}.img.xz' > {name}"));
+    }
+    let image = names.join(" --device ");
+    let released = serde_json::from_str(&scratch.ok(&format!("inspect {image} --json")));
+    scratch.ok(&format!("fsck {image}"));
+    let expect = |path: &str, count| {
+        scratch.shell("rm -rf copy");
+        scratch.ok(&format!("get {image} {path} copy"));
+        let compared = assert_same(&scratch.path("tree"), &scratch.path("copy"));
+        assert_eq!(compared, count);
+    };
+
+    change_tree(&scratch, FIRST);
+    xattr::set(scratch.path("tree/numbers"), "user.long", &[b'v'; 2000]).unwrap();
+    assert_eq!(scratch.ok(&format!("ls {image} .snapshots")), "first\n");
+    expect(".snapshots/first/tree", 110);
+    change_tree(&scratch, SECOND);
+    expect("tree", 100);
+
+    scratch.ok(&format!("put {image} tree new"));
+    scratch.ok(&format!("snapshot delete {image} first"));
+    scratch.ok(&format!("fsck {image}"));
+    expect("tree", 100);
+    expect("new", 100);
+    released.unwrap()
+}
+
+#[test]
+fn an_image_of_each_protection_opens_whole() {
+    for protection in ["none", "metadata", "full"] {
+        let superblock = &opens_whole(&[protection])["superblock"];
+        assert_eq!(superblock["protection"], protection);
+        assert_eq!(superblock["version"], 1);
+    }
+}
+
+#[test]
+fn an_image_left_by_a_crash_opens_whole() {
+    let image = opens_whole(&["crashed"]);
+    assert_eq!(image["cleanly_unmounted"], false);
+    assert_eq!(image["space"]["bad"], 4096);
+}
+
+#[test]
+fn a_set_of_devices_opens_whole() {
+    let image = opens_whole(&["device-2", "device-1"]);
+    assert_eq!(image["superblock"]["size"], 56 << 20);
+}
