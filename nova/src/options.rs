@@ -145,11 +145,11 @@ pub fn parse_size(text: &str) -> Result<u64> {
     let (number, unit) = text.split_at(unit_start.unwrap_or(text.len()));
     let shift = match unit.trim_start().to_ascii_lowercase().as_str() {
         "" | "b" => 0,
-        "k" | "kb" | "kib" => 10,
-        "m" | "mb" | "mib" => 20,
-        "g" | "gb" | "gib" => 30,
-        "t" | "tb" | "tib" => 40,
-        "p" | "pb" | "pib" => 50,
+        "k" | "kb" | "ki" | "kib" => 10,
+        "m" | "mb" | "mi" | "mib" => 20,
+        "g" | "gb" | "gi" | "gib" => 30,
+        "t" | "tb" | "ti" | "tib" => 40,
+        "p" | "pb" | "pi" | "pib" => 50,
         _ => return Err(MALFORMED),
     };
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
@@ -172,6 +172,7 @@ mod tests {
             "1G",
             "1g",
             "1GiB",
+            "1Gi",
             "1 GB",
             " 1024m\r\n",
             "1073741824",

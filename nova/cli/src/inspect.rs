@@ -166,6 +166,7 @@ fn print_log(out: &mut impl Write, log: &InodeLog) -> io::Result<()> {
                 Field::Number(number) => write!(out, " {name}={number}"),
                 Field::Mode(mode) => write!(out, " {name}={mode:04o}"),
                 Field::Text(text) => write!(out, " {name}={}", show::escaped(text)),
+                other => write!(out, " {name}={other:?}"),
             })?;
         writeln!(out)?;
     }
@@ -219,6 +220,7 @@ fn log_as_json(log: &InodeLog) -> Value {
             Field::Number(number) => json!(number),
             Field::Mode(mode) => json!(mode),
             Field::Text(text) => name_as_json(text),
+            other => json!(format!("{other:?}")),
         };
         (name.to_string(), value)
     };

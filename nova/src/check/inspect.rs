@@ -55,6 +55,7 @@ pub struct LogEntry {
 
 /// A value in a [`LogEntry`].
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Field {
     /// A count, an offset or an id.
     Number(u64),

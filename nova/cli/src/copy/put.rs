@@ -16,6 +16,7 @@ use nova::{
 };
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
+use rustix::process::{getegid, geteuid};
 
 use super::{Direction, Facts, Item, copy_tree, draft_beside, place_in};
 use crate::image::{self, CHUNK, Files, Identity, ROOT, bytes, identity};
@@ -27,7 +28,7 @@ use crate::show;
 pub struct Put {
     #[command(flatten)]
     image: Files,
-    /// What to copy; DIR/. means the contents of DIR
+    /// What to copy; DIR/. means the contents of DIR, and - standard input
     host_path: PathBuf,
     /// Its new path in the image, or a directory to put it in
     path: PathBuf,
@@ -35,6 +36,11 @@ pub struct Put {
 
 impl Put {
     pub fn run(self) -> Result<ExitCode> {
+        if let Some(stream) = self.stream()? {
+            let name = || show::path(&self.path);
+            let put = |fs: &mut FileSystem| self.put_stream(fs, stream).with_context(name);
+            return self.image.change(put).map(|()| ExitCode::SUCCESS);
+        }
         let source = fs::symlink_metadata(&self.host_path);
         let source = source.with_context(|| show::path(&self.host_path))?;
         self.image.change(|fs| {
@@ -53,6 +59,44 @@ impl Put {
             let image = self.image.identities()?;
             copy_tree(&IntoImage { fs, image }, &self.host_path, &target)
         })
+    }
+
+    /// The source, if it is a descriptor. Its name is a symlink, which nobody means to copy.
+    fn stream(&self) -> Result<Option<Box<dyn Read>>> {
+        let path = &self.host_path;
+        let is_below = |directory: &str| path.parent() == Some(Path::new(directory));
+        Ok(if path == "-" || path == "/dev/stdin" {
+            Some(Box::new(io::stdin()))
+        } else if is_below("/dev/fd") || is_below("/proc/self/fd") {
+            Some(Box::new(
+                File::open(path).with_context(|| show::path(path))?,
+            ))
+        } else {
+            None
+        })
+    }
+
+    fn put_stream(&self, fs: &FileSystem, mut stream: impl Read) -> Result<()> {
+        let old = image::find(fs, &self.path, Follow::Yes);
+        let is_directory = old.is_ok_and(|old| old.kind() == FileKind::Directory);
+        ensure!(
+            !is_directory && !bytes(&self.path).ends_with(b"/"),
+            "a stream has no name of its own: give the path of a file"
+        );
+        let into = IntoImage {
+            fs,
+            image: Vec::new(),
+        };
+        let (file, mut chunk) = (into.nameless_file(&self.path)?, Vec::new());
+        while stream.by_ref().take(CHUNK as u64).read_to_end(&mut chunk)? > 0 {
+            fs.append(&file, &chunk, ROOT)?;
+            chunk.clear();
+        }
+        let mut changes = Changes::default();
+        changes.mode = Some(0o644);
+        (changes.uid, changes.gid) = (Some(geteuid().as_raw()), Some(getegid().as_raw()));
+        fs.set_attributes(&file, &changes, ROOT)?;
+        into.name(&file, &self.path)
     }
 }
 
@@ -116,12 +160,7 @@ impl Direction for IntoImage<'_> {
         if !item.facts.attributes.is_file() {
             return self.replace(&item.target, |draft| self.copy_special(item, draft));
         }
-        // The file has no name until it is whole, so an interrupted copy leaves nothing behind.
-        let directory = item.target.with_file_name(".");
-        let flags = OpenFlags::TEMPORARY | OpenFlags::WRITE;
-        let file = self
-            .fs
-            .open(self.fs.root(), bytes(&directory), flags, 0o600, ROOT)?;
+        let file = self.nameless_file(&item.target)?;
         self.copy_data(&File::open(&item.source)?, &file, progress)?;
         self.copy_attributes(item, &file)?;
         self.name(&file, &item.target)
@@ -133,6 +172,13 @@ impl Direction for IntoImage<'_> {
 }
 
 impl IntoImage<'_> {
+    /// A copy has no name until it is whole, so an interrupted one leaves nothing behind.
+    fn nameless_file(&self, target: &Path) -> nova::Result<Node> {
+        let (fs, directory) = (self.fs, target.with_file_name("."));
+        let flags = OpenFlags::TEMPORARY | OpenFlags::WRITE;
+        fs.open(fs.root(), bytes(&directory), flags, 0o600, ROOT)
+    }
+
     fn name(&self, file: &Node, target: &Path) -> Result<()> {
         let link = |path: &Path| self.fs.link(file, self.fs.root(), bytes(path), ROOT);
         match link(target) {

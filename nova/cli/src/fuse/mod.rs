@@ -66,6 +66,10 @@ impl Mount {
 
     fn open(&self, platform: Arc<Reclaimer>) -> Result<FileSystem> {
         let mut options = self.mount_options.clone().unwrap_or_default();
+        ensure!(
+            !options.write_protect,
+            "write-protect guards the guest's NVDIMM, and cannot guard an image file"
+        );
         options.read_only = self.read_only;
         let devices = self.image.open(!self.read_only)?;
         self.image.mount(&devices, platform, &options)

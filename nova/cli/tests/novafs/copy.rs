@@ -97,6 +97,21 @@ fn destinations_follow_the_rules_of_cp() {
 }
 
 #[test]
+fn a_pipe_is_stored_as_its_contents() {
+    let scratch = Scratch::with_image("--size 32M");
+    for source in ["-", "/dev/stdin", "/dev/fd/0"] {
+        let contents = noise(source.len() as u64, 3 << 20);
+        scratch.write("f", &contents);
+        scratch.shell(&format!(r#"cat f | "$NOVAFS" put img {source} f"#));
+        assert!(scratch.exits(0, "cat img f").stdout == contents);
+    }
+    scratch.fails(1, "put img - /", "give the path of a file");
+    let endless = scratch.shell(r#"! "$NOVAFS" put img - f < /dev/zero 2>&1"#);
+    assert!(endless.contains("no space left"), "{endless}");
+    assert_eq!(scratch.inspect("")["space"]["data"], 3 << 20);
+}
+
+#[test]
 fn the_image_is_neither_copied_into_itself_nor_replaced() {
     let scratch = Scratch::with_image("--size 32M");
     scratch.put("img", "an impostor");
