@@ -10,7 +10,9 @@ use crate::cpu::Frame;
 use crate::cpu::user::User;
 use crate::errno::*;
 use crate::files::place::Place;
-use crate::files::{attributes, control, crossing, directory, io, locks, names, open, status, table, xattr};
+use crate::files::{
+    attributes, control, crossing, directory, io, locks, names, open, status, table, xattr,
+};
 use crate::memory::{self, durability, segments};
 use crate::root::devices;
 use crate::signal::{self, actions, send};

@@ -63,7 +63,8 @@ fn run() -> Result<WaitStatus, String> {
     let here = nova_client::current_dir_handle().doing("find the file system")?;
     let socket = Socket::create().doing("create a scheme")?;
     let (counter, orphanings) = shared_counter().doing("share a page")?;
-    let mut server = Server::new(Box::leak(Box::new(socket)), counter).doing("reach the console")?;
+    let mut server =
+        Server::new(Box::leak(Box::new(socket)), counter).doing("reach the console")?;
 
     let first = {
         let ([stdin, stdout, stderr], process) = server.first_handles().doing("make a handle")?;

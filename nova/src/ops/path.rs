@@ -168,7 +168,9 @@ impl<'a> Walk<'a> {
         drop(state);
         match last.name {
             b"." => Ok(directory.clone()),
-            b".." if directory.ino() == ROOT_INO && volume.options.nested => Err(Error::CrossDevice),
+            b".." if directory.ino() == ROOT_INO && volume.options.nested => {
+                Err(Error::CrossDevice)
+            }
             b".." => fs.parent(directory),
             _ if last.is_built_in() => Ok(fs.snapshots_directory.clone()),
             name if last.is_snapshot() => {

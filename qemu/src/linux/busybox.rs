@@ -32,6 +32,8 @@ fn command_names(program: &[u8]) -> Option<impl Iterator<Item = PathBuf>> {
         let is_plain = |byte: &u8| byte.is_ascii_graphic() && *byte != b'/';
         (1..=255).contains(&name.len()) && name[0] != b'.' && name.iter().all(is_plain)
     };
-    let names = program[start..].split(|&byte| byte == 0).take_while(is_name);
+    let names = program[start..]
+        .split(|&byte| byte == 0)
+        .take_while(is_name);
     Some(names.map(|name| OsStr::from_bytes(name).into()))
 }

@@ -134,7 +134,11 @@ impl Tree {
         };
         add(directory, DIRECTORY | 0o555, b"");
         for name in names {
-            add(&directory.join(name), SYMLINK | 0o777, target.as_os_str().as_bytes());
+            add(
+                &directory.join(name),
+                SYMLINK | 0o777,
+                target.as_os_str().as_bytes(),
+            );
         }
     }
 

@@ -44,7 +44,7 @@ fn redis_keeps_what_it_acknowledged_through_a_rewrite_of_its_log_and_a_crash() {
     // Debian's redis-server package is this link, and a daemon that nobody has asked for.
     let server = machine.directory().join("redis-server");
     symlink("/usr/bin/redis-check-rdb", &server).unwrap();
-    let with = ["redis-server", "redis-cli", "redis-benchmark"];
+    let with = [server.to_str().unwrap(), "redis-cli", "redis-benchmark"];
     let start = format!(
         "'{}' --port 0 --unixsocket socket --appendonly yes --appendfsync always --save '' > log &
          ask() {{ redis-cli -s socket \"$@\"; }}

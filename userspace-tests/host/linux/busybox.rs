@@ -67,7 +67,10 @@ fn symlinks_and_parents_lead_from_one_file_system_to_another() {
     "#;
     let machine = Machine::new();
     let expected = on_host(script);
-    assert!(expected.ends_with("42\nToo many\nrefused\nsame\n"), "{expected}");
+    assert!(
+        expected.ends_with("42\nToo many\nrefused\nsame\n"),
+        "{expected}"
+    );
     assert_eq!(machine.sh(&[], script), expected);
 }
 
@@ -76,10 +79,24 @@ fn tar_gzip_find_sha256sum_and_dd_agree_with_the_host() {
     let machine = Machine::new();
     let expected = on_host(&[MAKE_TREE, DESCRIBE_TREE].concat());
     assert_eq!(expected.lines().count(), 22, "{expected}");
-    assert_eq!(machine.sh(&[], &[MAKE_TREE, DESCRIBE_TREE, "tar czf tree.tgz tree"].concat()), expected);
+    assert_eq!(
+        machine.sh(
+            &[],
+            &[MAKE_TREE, DESCRIBE_TREE, "tar czf tree.tgz tree"].concat()
+        ),
+        expected
+    );
 
     // The host unpacks what the guest packed, and the other way round.
-    let path = |name| text(machine.directory().join(name).as_os_str().as_encoded_bytes());
+    let path = |name| {
+        text(
+            machine
+                .directory()
+                .join(name)
+                .as_os_str()
+                .as_encoded_bytes(),
+        )
+    };
     let (from_guest, from_host) = (path("guest.tgz"), path("host.tgz"));
     let packed = succeed(&mut machine.sh_command(&[], "cat tree.tgz"));
     fs::write(&from_guest, packed).unwrap();
@@ -87,6 +104,9 @@ fn tar_gzip_find_sha256sum_and_dd_agree_with_the_host() {
     assert_eq!(on_host(&repack), expected);
     let unpack = format!("rm -r tree; gzip -d | tar x; {DESCRIBE_TREE}");
     let mut guest = machine.sh_command(&[], &unpack);
-    assert_eq!(quietly(guest.stdin(fs::File::open(from_host).unwrap())), expected);
+    assert_eq!(
+        quietly(guest.stdin(fs::File::open(from_host).unwrap())),
+        expected
+    );
     machine.assert_clean();
 }

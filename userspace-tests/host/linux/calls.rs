@@ -57,10 +57,21 @@ fn an_ordinary_rust_program_runs() {
 fn an_unknown_call_is_named_once() {
     let machine = Machine::new();
     let program = machine.compile("unknown.c", &["-static"]);
-    let output = machine.command(&["--verbose", "exec", &program]).output().unwrap();
+    let output = machine
+        .command(&["--verbose", "exec", &program])
+        .output()
+        .unwrap();
     let log = text(output.stderr);
     assert!(output.status.success(), "{log}");
-    for name in ["system call 9999", "system call 165 (mount)", "madvise 0x3e7"] {
-        assert_eq!(log.matches(&format!("unsupported {name}")).count(), 1, "{log}");
+    for name in [
+        "system call 9999",
+        "system call 165 (mount)",
+        "madvise 0x3e7",
+    ] {
+        assert_eq!(
+            log.matches(&format!("unsupported {name}")).count(),
+            1,
+            "{log}"
+        );
     }
 }

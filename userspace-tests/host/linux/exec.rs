@@ -141,7 +141,8 @@ fn a_program_brings_its_libraries_and_a_script_its_interpreter() {
 #[test]
 fn with_brings_files_trees_and_programs_at_their_host_paths() {
     let machine = Machine::new();
-    let host = machine.directory().to_str().unwrap();
+    let host = machine.directory().canonicalize().unwrap();
+    let host = host.to_str().unwrap();
     fs::create_dir_all(format!("{host}/tree/inner")).unwrap();
     fs::write(format!("{host}/tree/inner/a b"), "deep\n").unwrap();
     symlink("inner/a b", format!("{host}/tree/link")).unwrap();

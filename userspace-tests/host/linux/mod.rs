@@ -71,7 +71,11 @@ fn in_project(path: &str) -> PathBuf {
 #[track_caller]
 fn on_host(script: &str) -> String {
     let [directory, commands] = [(); 2].map(|()| tempfile::tempdir().unwrap());
-    succeed(Command::new("busybox").args(["--install", "-s"]).arg(commands.path()));
+    succeed(
+        Command::new("busybox")
+            .args(["--install", "-s"])
+            .arg(commands.path()),
+    );
     let script = format!("PATH='{}':$PATH\n{script}", commands.path().display());
     let mut shell = Command::new("busybox");
     quietly(shell.args(["sh", "-ec", &script]).current_dir(&directory))

@@ -21,8 +21,5 @@ fn the_server_refuses_past_its_limits_and_recovers() {
     let program = machine.compile("limits.c", &[]);
     let reached = "pipes: 8190, Too many open files in system\n\
                    segments: 4096, No space left on device\n";
-    assert_eq!(
-        quietly(&mut machine.exec(&[], &[&program])),
-        reached
-    );
+    assert_eq!(quietly(&mut machine.exec(&[], &[&program])), reached);
 }

@@ -27,7 +27,10 @@ fn pjdfstest_has_no_failure() {
     let (machine, [program, settings]) = (Machine::new().size("256M"), suite("pjdfstest"));
     let script = format!("'{program}' -c '{settings}' -p /scheme/nova -s /tmp");
     let report = report(&machine, &[&program, "which", "sleep", &settings], &script);
-    assert!(report.contains("0 failed, 15 skipped, 383 passed"), "{report}");
+    assert!(
+        report.contains("0 failed, 15 skipped, 383 passed"),
+        "{report}"
+    );
 }
 
 #[test]
@@ -54,8 +57,22 @@ fn fsbench_reports_every_operation_and_leaves_what_it_wrote() {
 fn fio_verifies_what_its_psync_and_mmap_engines_wrote() {
     let machine = Machine::new().size("128M");
     let fio = |more: &[&str]| {
-        let mut command = machine.exec(&[], &["fio", "--minimal", "--rw=randwrite", "--size=4m", "--verify=crc32c"]);
-        command.args(more).args(["--name=psync", "--ioengine=psync", "--bsrange=512-64k", "--numjobs=2"]);
+        let mut command = machine.exec(
+            &[],
+            &[
+                "fio",
+                "--minimal",
+                "--rw=randwrite",
+                "--size=4m",
+                "--verify=crc32c",
+            ],
+        );
+        command.args(more).args([
+            "--name=psync",
+            "--ioengine=psync",
+            "--bsrange=512-64k",
+            "--numjobs=2",
+        ]);
         command.args(["--name=mmap", "--ioengine=mmap", "--numjobs=2", "--thread"]);
         command
     };
@@ -63,13 +80,24 @@ fn fio_verifies_what_its_psync_and_mmap_engines_wrote() {
     for more in [&[][..], &["--verify_only"]] {
         let report = text(succeed(&mut fio(more)));
         // The error, then the KiB that were read.
-        let outcomes = Vec::from_iter(report.lines().map(|job| Vec::from_iter(job.split(';').skip(4).take(2))));
+        let outcomes = Vec::from_iter(
+            report
+                .lines()
+                .map(|job| Vec::from_iter(job.split(';').skip(4).take(2))),
+        );
         assert_eq!(outcomes, [["0", "4096"]; 4], "{report}");
     }
     machine.assert_clean();
-    machine.sh(&[], "echo damage | dd of=mmap.0.0 bs=1 seek=100000 conv=notrunc 2>/dev/null");
+    machine.sh(
+        &[],
+        "echo damage | dd of=mmap.0.0 bs=1 seek=100000 conv=notrunc 2>/dev/null",
+    );
     let damaged = fio(&["--verify_only"]).output().unwrap();
-    assert!(text(&damaged.stderr).contains("verify failed"), "{}", describe(&damaged));
+    assert!(
+        text(&damaged.stderr).contains("verify failed"),
+        "{}",
+        describe(&damaged)
+    );
 }
 
 #[test]
@@ -77,9 +105,14 @@ fn db_bench_finds_every_key_after_compaction_and_a_reboot() {
     let machine = Machine::new().size("256M");
     let db_bench = "db_bench --db=db --num=20000 --write_buffer_size=262144";
     let read = "(20000 of 20000 found)";
-    let first = report(&machine, &["db_bench"], &format!("{db_bench} --benchmarks=fillseq,overwrite,compact,readrandom"));
+    let first = report(
+        &machine,
+        &["db_bench"],
+        &format!("{db_bench} --benchmarks=fillseq,overwrite,compact,readrandom"),
+    );
     assert!(first.contains(read), "{first}");
-    let again = format!("{db_bench} --use_existing_db --threads=2 --mmap_read --benchmarks=readrandom");
+    let again =
+        format!("{db_bench} --use_existing_db --threads=2 --mmap_read --benchmarks=readrandom");
     let second = report(&machine, &["db_bench"], &again);
     assert!(second.contains(read), "{second}");
 }

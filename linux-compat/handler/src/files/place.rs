@@ -66,7 +66,11 @@ impl<'a> Place<'a> {
             let start = table::start(directory)?;
             if let Object::Stored(..) = start.object {
                 let path = path.into();
-                return Ok(Self::Stored { start, path, follow });
+                return Ok(Self::Stored {
+                    start,
+                    path,
+                    follow,
+                });
             }
         }
         Self::search_anywhere(directory, path, follow)
@@ -152,7 +156,11 @@ impl<'a> Place<'a> {
     {
         let file;
         let path = match self {
-            Self::Stored { start, path, follow } => {
+            Self::Stored {
+                start,
+                path,
+                follow,
+            } => {
                 let path = start.file(otherwise)?.at(&**path);
                 if *follow { path } else { path.no_follow() }
             }

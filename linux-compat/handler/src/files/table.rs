@@ -169,7 +169,13 @@ pub fn insert_opened(object: Object, flags: u32) -> Result<i32> {
         None => Arc::new(opened),
     };
     let close_on_exec = flags & O_CLOEXEC != 0;
-    table.replace(fd, Slot { description, close_on_exec });
+    table.replace(
+        fd,
+        Slot {
+            description,
+            close_on_exec,
+        },
+    );
     Ok(fd as i32)
 }
 

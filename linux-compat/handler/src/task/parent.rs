@@ -16,7 +16,9 @@ static ORPHANINGS: Once<&AtomicU64> = Once::new();
 static KNOWN: AtomicU64 = AtomicU64::new(0);
 
 pub fn watch_orphanings(memory: Fd) -> Result {
-    let page = Capability::from(memory).map(MapFlags::PROT_READ)?.into_raw();
+    let page = Capability::from(memory)
+        .map(MapFlags::PROT_READ)?
+        .into_raw();
     // SAFETY: the page is never unmapped, and a relaxed load of a word is sound in read-only memory.
     ORPHANINGS.call_once(|| unsafe { &*page.cast() });
     Ok(())
