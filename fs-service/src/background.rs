@@ -1,5 +1,5 @@
-//! The two threads that work beside the requests. One returns the space of deleted snapshots and
-//! runs scrubs, so that neither holds a worker. The other answers machine checks.
+//! The threads that work beside the requests. One returns the space of deleted snapshots and runs
+//! scrubs, so that neither holds a worker. One for each NVDIMM answers its machine checks.
 
 use alloc::collections::VecDeque;
 use core::sync::atomic::Ordering::Release;
@@ -11,9 +11,9 @@ use runtime::sync::{Condvar, Mutex};
 use crate::calls;
 use crate::service::Service;
 
-/// How many there are. They have the first seats, so that a rollback waits for a long scrub
+/// How many seats they have. Theirs are the first, so that a rollback waits for a long scrub
 /// before it stops any worker.
-pub const THREADS: usize = 2;
+pub const SEATS: usize = 2;
 const CHORES_SEAT: usize = 0;
 const REPAIR_SEAT: usize = 1;
 
@@ -74,8 +74,14 @@ pub fn do_chores(service: &Service) {
     }
 }
 
-pub fn repair_machine_checks(service: &Service) {
-    while let Ok(offset) = service.grants.nvdimm.wait_for_memory_error(None) {
+/// Answers those of NVDIMM number `device`.
+pub fn repair_machine_checks(service: &Service, device: usize) {
+    let nvdimms = &service.grants.nvdimms;
+    while let Ok(offset) = nvdimms.capabilities[device].wait_for_memory_error(None) {
+        let Some(offset) = nvdimms.set.offset_of(device, offset) else {
+            log!("machine check at byte {offset:#x} of NVDIMM {device}, outside the file system");
+            continue;
+        };
         match service.fs.with(REPAIR_SEAT, |fs| fs.media_error(offset)) {
             Ok(true) => log!("machine check at byte {offset:#x}: nothing was lost"),
             Ok(false) => log!("machine check at byte {offset:#x}: beyond repair"),

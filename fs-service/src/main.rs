@@ -1,9 +1,9 @@
 //! The file service: serves the `nova` library as a scheme. It holds no file system logic.
 //!
-//! Init starts it with three descriptors: the scheme's `socket`, the capability for the `nvdimm`,
-//! and memory for the `state` that outlasts it. Its first argument is the mount options. Then
-//! `after-crash` says that the last instance panicked or faulted, and `format` that the range is
-//! scratch memory, to be formatted without protection.
+//! Init starts it with these descriptors: the scheme's `socket`, memory for the `state` that
+//! outlasts it, and a capability for each NVDIMM. Its first argument is the mount options. Then a
+//! `node=N` for each NVDIMM gives its NUMA node, `after-crash` says that the last instance panicked
+//! or faulted, and `format` that the range is scratch memory, to be formatted without protection.
 //!
 //! A request's way is [`worker`], then [`calls`], then the library.
 
@@ -31,6 +31,7 @@ mod receipts;
 mod sabotage;
 mod seats;
 mod service;
+mod unsynced;
 mod worker;
 
 use alloc::boxed::Box;
@@ -76,7 +77,10 @@ fn run(socket: &'static Socket) -> Result<String, String> {
     let service: &Service = Box::leak(Box::new(mounted));
     let no_thread = |error| format!("the file service cannot start a thread: {error}");
     thread::spawn(|| background::do_chores(service)).map_err(no_thread)?;
-    thread::spawn(|| background::repair_machine_checks(service)).map_err(no_thread)?;
+    for device in 0..service.grants.nvdimms.capabilities.len() {
+        thread::spawn(move || background::repair_machine_checks(service, device))
+            .map_err(no_thread)?;
+    }
     for index in 1..workers {
         thread::spawn(move || worker::serve(service, index)).map_err(no_thread)?;
     }

@@ -5,12 +5,15 @@ use alloc::sync::Arc;
 use core::ops::Range;
 use core::sync::atomic::AtomicU32;
 
+use nova::limits::PAGE_SIZE;
 use nova::{Commit, Mapper, Platform, Timestamp};
-use runtime::capability::Capability;
+use smallvec::SmallVec;
+
 use runtime::scheme::{Run, Socket};
 use runtime::{futex, system, thread, time};
 
 use crate::background::Chores;
+use crate::hardware::Nvdimms;
 use crate::lasting::Receipt;
 use crate::receipts::Receipts;
 use crate::{hardware, kill_point};
@@ -50,6 +53,10 @@ impl Platform for Guest {
 
     fn lane(&self) -> usize {
         thread::local() as u32 as usize
+    }
+
+    fn node(&self) -> u32 {
+        system::current_node()
     }
 
     fn wait(&self, word: &AtomicU32, expected: u32) {
@@ -92,31 +99,49 @@ impl Platform for Guest {
 /// Grants frames of the NVDIMM to whoever maps a file. The kernel's object is the inode number.
 pub struct Grants {
     pub socket: &'static Socket,
-    pub nvdimm: Capability,
+    pub nvdimms: Nvdimms,
 }
 
 impl Grants {
     pub fn grant(&self, ino: u64, runs: &[nova::Run]) -> runtime::Result<()> {
-        const BATCH: usize = 16;
-        runs.chunks(BATCH).try_for_each(|runs| {
-            let mut batch = [self.run(0..0, None, false); BATCH];
-            for (to, run) in batch.iter_mut().zip(runs) {
-                *to = self.run(run.page..run.page + run.count, run.offset, run.writable);
-            }
-            self.socket.grant(ino, &batch[..runs.len()])
-        })
+        let mut frames = Frames::new();
+        for run in runs {
+            self.add(
+                &mut frames,
+                run.page..run.page + run.count,
+                run.offset,
+                run.writable,
+            );
+        }
+        self.socket.grant(ino, &frames)
     }
 
-    fn run(&self, pages: Range<u64>, offset: Option<u64>, writable: bool) -> Run {
-        Run {
+    /// Adds the frames of `pages`, which lie at `offset` in the file system, or else are a hole.
+    fn add(&self, frames: &mut Frames, pages: Range<u64>, offset: Option<u64>, writable: bool) {
+        let mut run = Run {
             page: pages.start,
             pages: pages.end - pages.start,
-            offset: offset.unwrap_or(0),
-            memory: offset.map_or(Run::ZEROS, |_| self.nvdimm.fd().raw() as u32),
+            offset: 0,
+            memory: Run::ZEROS,
             writable: writable.into(),
+        };
+        let Some(offset) = offset else {
+            return frames.push(run);
+        };
+        for (device, bytes) in self
+            .nvdimms
+            .set
+            .locate(offset..offset + run.pages * PAGE_SIZE)
+        {
+            (run.offset, run.pages) = (bytes.start, (bytes.end - bytes.start) / PAGE_SIZE);
+            run.memory = self.nvdimms.capabilities[device].fd().raw() as u32;
+            frames.push(run);
+            run.page += run.pages;
         }
     }
 }
+
+type Frames = SmallVec<[Run; 8]>;
 
 // To go on after a refusal would leave a client with frames that are no longer its file's. A dead
 // service loses all its grants, so a panic is the safe way out.
@@ -134,11 +159,9 @@ impl Mapper for Grants {
     }
 
     fn replace(&self, ino: u64, page: u64, offset: u64) {
-        if self
-            .socket
-            .grant(ino, &[self.run(page..page + 1, Some(offset), false)])
-            .is_err()
-        {
+        let mut frames = Frames::new();
+        self.add(&mut frames, page..page + 1, Some(offset), false);
+        if self.socket.grant(ino, &frames).is_err() {
             self.revoke(ino, page..page + 1);
         }
     }

@@ -8,12 +8,12 @@
 //! | `sabotage panic`, `sabotage panic once` | panics |
 //! | `sabotage store OFFSET` | overwrites a byte of the media, as a wild pointer would |
 
-use alloc::vec::Vec;
+use alloc::{sync::Arc, vec::Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
-use nova::{Media, Memory, Poisoned};
+use nova::{Media, Poisoned};
 use runtime::abi::{NO_FD, number::SYS_KILL};
 use runtime::error::{EBUSY, EINVAL, ENOENT};
 use runtime::{log, raw, thread};
@@ -161,16 +161,16 @@ pub fn aim_at(media: *mut u8, size: u64) {
 }
 
 /// The media, with a point before each store and fence.
-pub struct Watched(Memory);
+pub struct Watched(Arc<dyn Media>);
 
 impl Watched {
     /// Call it before the recovery.
-    pub fn new(media: Memory, lasting: &'static Lasting) -> Self {
+    pub fn around(media: Arc<dyn Media>, lasting: &'static Lasting) -> Arc<dyn Media> {
         let plan = PLAN.call_once(|| &lasting.header.sabotage);
         if let Some(((_, Point::Mounted, _), random)) = plan.next() {
             doom(random % 24);
         }
-        Self(media)
+        Arc::new(Self(media))
     }
 }
 

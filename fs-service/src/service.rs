@@ -18,13 +18,14 @@ use crate::background::{self, Chores};
 use crate::calls::MappedFiles;
 use crate::failure::Result;
 use crate::handles::{Handles, open_files};
+use crate::hardware::Nvdimms;
 use crate::locks::Locks;
 use crate::platform::{Grants, Guest};
 use crate::programs::Programs;
 use crate::quota::Quota;
 use crate::receipts::Receipts;
 use crate::seats::{AllSeats, Seats};
-use crate::{hardware, kill_point, lasting};
+use crate::{kill_point, lasting};
 
 pub struct Service {
     pub socket: &'static Socket,
@@ -47,8 +48,7 @@ impl Service {
     /// Mounts with what init passed, and takes over from the last instance if there was one.
     /// An error is one line for people.
     pub fn mount(socket: &'static Socket, workers: usize) -> Result<Self, String> {
-        let take = |name| Capability::take(name).ok_or(format!("the service was given no {name}"));
-        let (nvdimm, state) = (take("nvdimm")?, take("state")?);
+        let state = Capability::take("state").ok_or("the service was given no state")?;
         let lasting = lasting::map(&state).map_err(|error| format!("no state memory: {error}"))?;
         let restarts = lasting.header.starts.fetch_add(1, Relaxed);
         let options = String::from_utf8_lossy(env::args().nth(1).unwrap_or_default());
@@ -56,14 +56,15 @@ impl Service {
             .parse::<MountOptions>()
             .map_err(|error| error.to_string())?;
 
-        let media = hardware::map_nvdimm(&nvdimm, options.write_protect)?;
+        let nvdimms = Nvdimms::map(options.write_protect)?;
+        let media = nvdimms.set.media();
         #[cfg(feature = "sabotage")]
-        let media = crate::sabotage::Watched::new(media, lasting);
+        let media = crate::sabotage::Watched::around(media, lasting);
         let receipts = Receipts::new(lasting);
-        receipts.settle(&media, was_told("after-crash"));
+        receipts.settle(&*media, was_told("after-crash"));
 
         let (grants, chores) = (
-            Arc::new(Grants { socket, nvdimm }),
+            Arc::new(Grants { socket, nvdimms }),
             Arc::<Chores>::default(),
         );
         options.mount_point = if was_told("format") {
@@ -77,7 +78,7 @@ impl Service {
             chores: chores.clone(),
             receipts,
         });
-        let media = Arc::new(media);
+
         if was_told("format") && restarts == 0 {
             let mut layout = FormatOptions::default();
             layout.protection = Protection::None;
@@ -92,12 +93,12 @@ impl Service {
         Ok(Self {
             socket,
             receipts,
-            mapped: MappedFiles::of(&handles),
+            mapped: MappedFiles::of(&handles, socket),
             locks: Locks::new(lasting),
             programs: Programs::of(&handles),
             waiting: Quota::new(MAX_WAITING, ENOLCK),
             handles,
-            fs: Seats::new(fs, background::THREADS + workers),
+            fs: Seats::new(fs, background::SEATS + workers),
             restarts,
             grants,
             chores,

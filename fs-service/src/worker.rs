@@ -18,7 +18,7 @@ use crate::{background, kill_point, platform};
 pub fn serve(service: &'static Service, index: usize) -> runtime::Error {
     service.socket.serve(|request| {
         platform::serve_as(index, request.id() as u16);
-        let reply = answer(service, background::THREADS + index, request);
+        let reply = answer(service, background::SEATS + index, request);
         kill_point!(Reply);
         reply
     })

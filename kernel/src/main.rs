@@ -51,9 +51,8 @@ extern "C" fn main(start_block: u32) -> ! {
 }
 
 /// Where every other CPU arrives.
-extern "C" fn secondary_main(index: u32) -> ! {
-    arch::cpu::identify(index as usize);
-    arch::cpu::enable_features();
+extern "C" fn secondary_main() -> ! {
+    arch::smp::identify();
     arch::tables::load();
     device::apic::init();
     task::scheduler::adopt_cpu();

@@ -3,7 +3,11 @@
 //!
 //! It is not fair, on purpose: a queue of waiters stalls whenever the host deschedules one of them.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 pub use spin::RelaxStrategy;
+
+const TURNS_PER_PAUSE: u8 = 64;
 
 pub type SpinLock<T> = spin::mutex::SpinMutex<T, Spin>;
 pub type Once<T> = spin::once::Once<T, Spin>;
@@ -16,6 +20,12 @@ impl RelaxStrategy for Spin {
     #[cold]
     fn relax() {
         crate::arch::tlb::answer();
-        core::hint::spin_loop();
+        // An emulator leaves its translated code for a pause, which takes longer than most waits.
+        let turns = &crate::arch::cpu::current().spins;
+        let turn = turns.load(Relaxed).wrapping_add(1);
+        turns.store(turn, Relaxed);
+        if turn.is_multiple_of(TURNS_PER_PAUSE) {
+            core::hint::spin_loop();
+        }
     }
 }

@@ -25,7 +25,7 @@ fn range(kind: u128, base: u64, length: u64) -> Vec<u8> {
 
 fn found(tables: &[u8]) -> Vec<(u64, u64)> {
     parser::persistent_ranges(tables)
-        .map(|range| (range.start, range.end))
+        .map(|nvdimm| (nvdimm.addresses.start, nvdimm.addresses.end))
         .collect()
 }
 
@@ -58,4 +58,15 @@ fn a_damaged_table_gives_no_range() {
         found(&table(b"NFIT", &[&range(PERSISTENT, u64::MAX, 2)])),
         []
     );
+}
+
+#[test]
+fn a_node_counts_only_if_the_firmware_vouches_for_it() {
+    for (flags, expected) in [(0, 0), (0b10, 3)] {
+        let mut range = range(PERSISTENT, 4, 1);
+        (range[6], range[12]) = (flags, 3);
+        let nfit = table(b"NFIT", &[&range]);
+        let nodes = parser::persistent_ranges(&nfit).map(|nvdimm| nvdimm.node);
+        assert_eq!(Vec::from_iter(nodes), [expected]);
+    }
 }

@@ -1,7 +1,8 @@
 //! The persistent-memory driver. It alone keeps the device address space.
 //!
 //! Opening `0`, `1` and so on in its scheme gives a capability for exactly that NVDIMM's range, in
-//! order of address. Whoever holds a descriptor into the scheme may ask; being user 0 is not enough.
+//! order of address. A call whose first word is that number gives its NUMA node. Whoever holds a
+//! descriptor into the scheme may ask; being user 0 is not enough.
 
 #![no_std]
 #![no_main]
@@ -13,7 +14,6 @@ mod nfit;
 
 use alloc::vec;
 use alloc::vec::Vec;
-use core::ops::Range;
 
 use runtime::abi::boot::{DEVICE_MEMORY, FIRMWARE_TABLES};
 use runtime::capability::{Capability, Rights};
@@ -21,6 +21,8 @@ use runtime::error::{EBADF, ENODEV, EOPNOTSUPP};
 use runtime::memory::MapFlags;
 use runtime::scheme::{Operation, Socket};
 use runtime::{Error, Fd, Result, env, log};
+
+use crate::nfit::Nvdimm;
 
 runtime::main!(main);
 
@@ -35,20 +37,34 @@ fn main() -> Result<()> {
                 Ok(capability) => request.reply_with_fd(capability),
                 Err(error) => request.reply(Err(error)),
             },
+            Operation::Call {
+                words: [number, ..],
+                ..
+            } => match ranges.get(number as usize) {
+                Some(nvdimm) => request.reply(Ok(nvdimm.node as usize)),
+                None => request.fail(ENODEV),
+            },
             _ => request.fail(EOPNOTSUPP),
         })
     }))
 }
 
-fn find_ranges(firmware: Capability) -> Result<Vec<Range<u64>>> {
+fn find_ranges(firmware: Capability) -> Result<Vec<Nvdimm>> {
     let mapping = firmware.map(MapFlags::PROT_READ)?;
     let mut tables = vec![0; mapping.len()];
     mapping.read(0, &mut tables);
     let mut ranges: Vec<_> = nfit::persistent_ranges(&tables).collect();
-    ranges.sort_unstable_by_key(|range| range.start);
-    for (number, range) in ranges.iter().enumerate() {
+    ranges.sort_unstable_by_key(|nvdimm| nvdimm.addresses.start);
+    for (
+        number,
+        Nvdimm {
+            addresses: range,
+            node,
+        },
+    ) in ranges.iter().enumerate()
+    {
         log!(
-            "NVDIMM {number}: {} MiB at {:#x}",
+            "NVDIMM {number}: {} MiB at {:#x}, node {node}",
             (range.end - range.start) >> 20,
             range.start
         );
@@ -56,12 +72,12 @@ fn find_ranges(firmware: Capability) -> Result<Vec<Range<u64>>> {
     Ok(ranges)
 }
 
-fn derive(memory: &Capability, ranges: &[Range<u64>], name: &[u8]) -> Result<Fd> {
+fn derive(memory: &Capability, ranges: &[Nvdimm], name: &[u8]) -> Result<Fd> {
     let number = str::from_utf8(name)
         .ok()
         .and_then(|name| name.parse::<usize>().ok());
     let range = number
-        .and_then(|number| ranges.get(number))
+        .and_then(|number| Some(&ranges.get(number)?.addresses))
         .ok_or(Error::new(ENODEV))?;
     memory
         .narrow(range.start, range.end - range.start, Rights::all())?

@@ -14,6 +14,9 @@ const STRUCTURE_HEADER: usize = 4;
 
 /// The System Physical Address Range structure, and its fields.
 const ADDRESS_RANGE: [u8; 2] = [0, 0];
+const RANGE_FLAGS: usize = 6;
+const HAS_NODE: u8 = 0b10;
+const RANGE_NODE: usize = 12;
 const RANGE_KIND: usize = 16;
 const RANGE_BASE: usize = 32;
 const RANGE_LENGTH: usize = 40;
@@ -22,9 +25,15 @@ const RANGE_LENGTH: usize = 40;
 const PERSISTENT_MEMORY: [u8; 16] =
     *b"\x79\xd3\xf0\x66\xf3\xb4\x74\x40\xac\x43\x0d\x33\x18\xb7\x8c\xdb";
 
-/// The physical addresses of persistent memory, given all ACPI tables back to back.
+pub struct Nvdimm {
+    pub addresses: Range<u64>,
+    /// The NUMA node, or 0 if the firmware names none.
+    pub node: u32,
+}
+
+/// The ranges of persistent memory, given all ACPI tables back to back.
 /// A table with a wrong checksum is ignored, as is all that follows an impossible length.
-pub fn persistent_ranges(tables: &[u8]) -> impl Iterator<Item = Range<u64>> {
+pub fn persistent_ranges(tables: &[u8]) -> impl Iterator<Item = Nvdimm> {
     let table_length =
         |table: &[u8]| Some(u32::from_le_bytes(field(table, TABLE_LENGTH)?) as usize);
     let structure_length =
@@ -37,14 +46,22 @@ pub fn persistent_ranges(tables: &[u8]) -> impl Iterator<Item = Range<u64>> {
         .filter_map(persistent_range)
 }
 
-fn persistent_range(structure: &[u8]) -> Option<Range<u64>> {
+fn persistent_range(structure: &[u8]) -> Option<Nvdimm> {
     if !structure.starts_with(&ADDRESS_RANGE) || field(structure, RANGE_KIND)? != PERSISTENT_MEMORY
     {
         return None;
     }
     let base = u64::from_le_bytes(field(structure, RANGE_BASE)?);
     let length = u64::from_le_bytes(field(structure, RANGE_LENGTH)?);
-    Some(base..base.checked_add(length)?).filter(|range| !range.is_empty())
+    let node = u32::from_le_bytes(field(structure, RANGE_NODE)?);
+    (length != 0).then_some(Nvdimm {
+        addresses: base..base.checked_add(length)?,
+        node: if structure[RANGE_FLAGS] & HAS_NODE == 0 {
+            0
+        } else {
+            node
+        },
+    })
 }
 
 /// Cuts `bytes` into pieces that each state their own length.

@@ -7,6 +7,8 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+extern crate alloc;
+
 mod records;
 
 pub use records::*;
@@ -194,3 +196,11 @@ pub enum XattrMode {
 pub trait Record: FromBytes + IntoBytes + Immutable + KnownLayout {}
 
 impl<T: FromBytes + IntoBytes + Immutable + KnownLayout> Record for T {}
+
+/// The name of the descriptor under which the service gets NVDIMM `number`.
+pub fn nvdimm_name(number: usize) -> alloc::string::String {
+    match number {
+        0 => "nvdimm".into(),
+        _ => alloc::format!("nvdimm-{number}"),
+    }
+}

@@ -13,7 +13,7 @@ use runtime::capability::Rights;
 use runtime::error::{EACCES, ENODEV, ENOMEM, EOVERFLOW};
 use runtime::flag::{MapFlags, O_RDONLY, O_RDWR, O_WRONLY};
 use runtime::log;
-use runtime::scheme::FaultFlags;
+use runtime::scheme::{FaultFlags, Socket};
 use runtime::sync::Mutex;
 
 use super::{Answer, Call};
@@ -23,6 +23,7 @@ use crate::kill_point;
 use crate::platform::Grants;
 use crate::quota::Quota;
 use crate::receipts::Effect;
+use crate::unsynced::Unsynced;
 
 const HUGE_PAGES: u64 = HUGE_PAGE_SIZE as u64 / PAGE_SIZE;
 const ALL_PAGES: Range<u64> = 0..MAX_FILE_SIZE / PAGE_SIZE;
@@ -32,11 +33,15 @@ const SHARDS: usize = 16;
 pub struct MappedFiles {
     by_ino: [Mutex<HashMap<u64, u64>>; SHARDS],
     by_process: Quota,
+    unsynced: Unsynced,
 }
 
 impl MappedFiles {
-    pub fn of(handles: &Handles) -> Self {
+    pub fn of(handles: &Handles, socket: &'static Socket) -> Self {
+        let writers = handles.all().filter(|handle| handle.has(O_WRONLY));
+        let writable = writers.map(|handle| handle.record.mappings.load(Relaxed));
         let mapped = Self {
+            unsynced: Unsynced::new(socket, writable.sum()),
             by_ino: Default::default(),
             by_process: Quota::new(MAX_MAPPINGS, ENOMEM),
         };
@@ -102,6 +107,9 @@ impl Call<'_> {
 
         let (mapped, record) = (&self.service.mapped, handle.record);
         mapped.by_process.take(record.owner.load(Relaxed))?;
+        if handle.has(O_WRONLY) {
+            mapped.unsynced.add();
+        }
         let mut counts = mapped.shard(node.ino()).lock();
         *counts.entry(node.ino()).or_default() += 1;
         let earlier = record.mappings.load(Relaxed);
@@ -114,8 +122,17 @@ impl Call<'_> {
         Ok(Answer::Object(node.ino(), ceiling))
     }
 
-    pub(super) fn unmap(self, offset: u64, length: u64, writable: bool) -> Result<()> {
-        let (handle, mapped) = (self.handle()?, &self.service.mapped);
+    pub(super) fn unmap(self, writable: bool) -> Result<()> {
+        let handle = self.handle()?;
+        self.end_mapping(handle, writable)?;
+        if handle.has(O_WRONLY) {
+            self.service.mapped.unsynced.remove();
+        }
+        Ok(())
+    }
+
+    fn end_mapping(self, handle: Handle, writable: bool) -> Result<()> {
+        let mapped = &self.service.mapped;
         let ino = handle.record.ino.load(Relaxed);
         mapped
             .by_process
@@ -129,11 +146,11 @@ impl Call<'_> {
             _ => return Ok(self.fs.unmapped(&handle.node()?)?),
         }
         drop(counts);
+        // The mapping may have grown since it was made, so any page may have been stored to.
         if writable {
-            self.msync(offset, length)
-        } else {
-            Ok(())
+            self.fs.sync(&handle.node()?)?;
         }
+        Ok(())
     }
 
     pub(super) fn msync(self, offset: u64, length: u64) -> Result<()> {

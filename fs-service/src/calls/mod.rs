@@ -97,12 +97,7 @@ impl<'a> Call<'a> {
                 page, pages, flags, ..
             } => self.fault(page, pages, flags)?.into(),
             Operation::Msync { offset, len, .. } => self.msync(offset, len)?.into(),
-            Operation::Unmap {
-                offset,
-                len,
-                writable,
-                ..
-            } => self.unmap(offset, len, writable)?.into(),
+            Operation::Unmap { writable, .. } => self.unmap(writable)?.into(),
             Operation::Cancel { tag } => {
                 self.service.locks.cancel(self.service, tag);
                 Answer::Value(0)

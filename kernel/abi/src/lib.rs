@@ -24,6 +24,8 @@ pub const PAGE_SIZE: usize = 4096;
 pub const HUGE_PAGE_SIZE: usize = 2 << 20;
 /// The most CPUs that the kernel uses. An affinity mask is one word.
 pub const MAX_CPUS: usize = 64;
+/// `rdtscp` gives the CPU's number in this many low bits, and its NUMA node above them.
+pub const CPU_NUMBER_BITS: u32 = 12;
 /// Descriptor numbers are below this.
 pub const MAX_FDS: usize = 1 << 17;
 /// The longest path, in bytes.

@@ -91,6 +91,10 @@ pub const SYS_THREAD_ID: usize = 0x1023;
 /// `(&mut Limits)`: lowers each of the caller's limits to the one given, and stores what they are.
 pub const SYS_LIMIT: usize = 0x1024;
 
+/// `(socket fd, 1 or 0)`: says whether an `Fsync` would have nothing to do. While it would, the
+/// kernel answers in the daemon's place. A new daemon starts with 0.
+pub const SYS_SET_SYNCED: usize = 0x1025;
+
 /// Selects FS in [`SYS_SET_BASE`].
 pub const FS_BASE: usize = 0;
 /// Selects GS in [`SYS_SET_BASE`].

@@ -3,7 +3,7 @@
 use abi::number::{SYS_POWER_OFF, SYS_SYSTEM_INFO};
 pub use abi::process::SystemInfo;
 use abi::time::Clock;
-use abi::{Error, error::EIO};
+use abi::{CPU_NUMBER_BITS, Error, error::EIO};
 use core::arch::x86_64::{__cpuid, __rdtscp};
 
 use crate::capability::Capability;
@@ -41,10 +41,21 @@ pub fn cpu_count() -> usize {
 /// The CPU that this thread was on a moment ago. It costs one instruction.
 #[inline]
 pub fn current_cpu() -> usize {
-    let mut cpu = 0;
+    place() as usize % (1 << CPU_NUMBER_BITS)
+}
+
+/// The NUMA node of [`current_cpu`].
+#[inline]
+pub fn current_node() -> u32 {
+    place() >> CPU_NUMBER_BITS
+}
+
+#[inline]
+fn place() -> u32 {
+    let mut place = 0;
     // SAFETY: the kernel boots only on CPUs that have the instruction.
-    unsafe { __rdtscp(&mut cpu) };
-    cpu as usize
+    unsafe { __rdtscp(&mut place) };
+    place
 }
 
 /// Whether AVX instructions work: the kernel enables them wherever the CPU has them.

@@ -1,6 +1,6 @@
 //! Each CPU's own state, found through GS, and the features that the kernel turns on.
 
-use abi::MAX_CPUS;
+use abi::{CPU_NUMBER_BITS, MAX_CPUS};
 use core::arch::asm;
 use core::arch::x86_64::{__cpuid, __cpuid_count};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -10,6 +10,7 @@ use x86_64::registers::model_specific::Msr;
 use x86_64::registers::xcontrol::XCr0;
 
 use super::{machine_check, tables::TaskState, tlb};
+use crate::device::acpi::Processor;
 use crate::task::{scheduler, timer};
 
 pub const FS_BASE: u32 = 0xc000_0100;
@@ -39,6 +40,9 @@ pub struct Cpu {
     pub scheduler: scheduler::Local,
     pub timers: timer::Timers,
     pub apic_id: AtomicU8,
+    /// Counts the turns of its spin loops.
+    pub spins: AtomicU8,
+    neighbours: AtomicU64,
     index: AtomicUsize,
 }
 
@@ -53,6 +57,8 @@ impl Cpu {
             scheduler: scheduler::Local::new(),
             timers: timer::Timers::new(),
             apic_id: AtomicU8::new(0),
+            spins: AtomicU8::new(0),
+            neighbours: AtomicU64::new(0),
             index: AtomicUsize::new(0),
         }
     }
@@ -61,6 +67,12 @@ impl Cpu {
     #[inline]
     pub fn bit(&self) -> u64 {
         1 << self.index.load(Relaxed)
+    }
+
+    /// The mask of the other CPUs on its NUMA node.
+    #[inline]
+    pub fn neighbours(&self) -> u64 {
+        self.neighbours.load(Relaxed)
     }
 
     /// Makes this CPU count, and lets others send it interrupts.
@@ -107,6 +119,19 @@ pub fn identify(index: usize) {
     unsafe { Msr::new(GS_BASE).write(&raw const *cpu as u64) };
 }
 
+/// Tells this CPU, and through `rdtscp` its programs, where it stands among `processors`.
+pub fn take_place(processors: &[Processor]) {
+    let (cpu, index) = (current(), current().index.load(Relaxed));
+    let node = processors[index].node;
+    let on_node = (0..)
+        .zip(processors)
+        .filter(|(_, other)| other.node == node);
+    let on_node = on_node.fold(0, |mask, (index, _)| mask | 1 << index);
+    cpu.neighbours.store(on_node & !cpu.bit(), Relaxed);
+    // SAFETY: only `rdtscp` reads the register, and `enable_features` has checked for that.
+    unsafe { Msr::new(TSC_AUX).write((index as u32 | node << CPU_NUMBER_BITS).into()) };
+}
+
 pub fn enable_features() {
     let (basic, extended) = (__cpuid(1).ecx, __cpuid_count(7, 0));
     let has_leaf_7 = __cpuid(0).eax >= 7;
@@ -125,7 +150,7 @@ pub fn enable_features() {
     // SAFETY: the CPU has each feature, and none changes the meaning of existing memory.
     unsafe {
         Cr4::write(flags);
-        Msr::new(TSC_AUX).write(current().index.load(Relaxed) as u64);
+
         if has_avx {
             XCr0::write_raw(VECTOR_COMPONENTS);
         }

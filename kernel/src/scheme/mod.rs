@@ -2,13 +2,14 @@
 //!
 //! A client fills a [`slot`] in the scheme's [`window`] and sends it as a [`Request`]; the daemon's
 //! side is the [`Socket`]. All that is under way belongs to the scheme and not to the daemon, so a
-//! successor finds it unchanged.
+//! successor finds it unchanged. The client hands its CPU to the daemon, or both are [`polling`].
 //!
 //! A scheme's lock is taken after any other but the run queue's and the heap's. Dropping a slot, a
 //! file or a notice can take it, so none is dropped under it.
 
 mod handle;
 mod mapping;
+mod polling;
 mod request;
 mod slot;
 mod socket;
@@ -19,9 +20,11 @@ use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::sync::atomic::AtomicBool;
 
 pub use handle::Handle;
 pub use mapping::{FileMapping, Mappable};
+pub use polling::Pace;
 pub use request::{Payload, Request};
 pub use socket::Socket;
 
@@ -36,6 +39,8 @@ pub struct Scheme {
     state: SpinLock<State>,
     window: Window,
     objects: Objects,
+    /// Whether the daemon has said that an `Fsync` would have nothing to do.
+    pub is_synced: AtomicBool,
 }
 
 #[derive(Default)]
@@ -62,6 +67,16 @@ enum Item {
     Notice(Box<Notice>),
 }
 
+/// Who will get a message that has just been posted.
+enum Receiver {
+    /// A thread that the caller must run.
+    Parked(Ready),
+    /// A thread that is polling on another CPU.
+    Awake,
+    /// Whichever is free first.
+    Busy,
+}
+
 /// A message that nobody waits for. It takes a slot only when it is received, as a dying process may
 /// leave more of them than there are slots.
 struct Notice {
@@ -71,11 +86,14 @@ struct Notice {
 }
 
 impl State {
-    /// Queues `item`, and returns a receiver that the caller must run.
+    /// Queues `item`, and wakes a receiver if there is one.
     #[inline]
-    fn post(&mut self, item: Item) -> Option<Ready> {
+    fn post(&mut self, item: Item) -> Receiver {
         self.queue.push_back(item);
-        Ready::claim(&*self.receivers.pop()?)
+        match self.receivers.pop() {
+            Some(thread) => Ready::claim(&thread).map_or(Receiver::Awake, Receiver::Parked),
+            None => Receiver::Busy,
+        }
     }
 
     #[inline]
@@ -99,7 +117,7 @@ impl State {
     }
 
     fn notify(&mut self, notice: Notice) {
-        if let Some(receiver) = self.post(Item::Notice(Box::new(notice))) {
+        if let Receiver::Parked(receiver) = self.post(Item::Notice(Box::new(notice))) {
             receiver.enqueue();
         }
     }

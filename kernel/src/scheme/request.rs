@@ -11,10 +11,11 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use super::slot::{Answer, Client, Slot, Stage};
-use super::{Item, Scheme};
+use super::{Item, Receiver, Scheme, polling};
 use crate::fail;
 use crate::file::File;
 use crate::memory::user::UserSlice;
+use crate::task::scheduler;
 use crate::task::thread::{self, Thread};
 
 /// What the daemon does with a buffer.
@@ -130,7 +131,17 @@ impl<'a> Request<'a> {
         }
         (slot.stage, slot.client) = (Stage::Queued, Client::Waiting(thread.share()));
         state.sent[index] = Some(slot);
-        let mut receiver = state.post(Item::Sent(index));
+        let (mut receiver, mut patience) = match state.post(Item::Sent(index)) {
+            Receiver::Parked(ready)
+                if scheduler::has_idle_neighbour() && thread.pace.is_brisk() =>
+            {
+                ready.enqueue_nearby();
+                (None, Some(polling::FIRST_PATIENCE))
+            }
+            Receiver::Parked(ready) => (Some(ready), None),
+            Receiver::Awake => (None, Some(polling::PATIENCE)),
+            Receiver::Busy => (None, None),
+        };
         loop {
             if self.is_interruptible()
                 && thread.take_interruption()
@@ -143,6 +154,7 @@ impl<'a> Request<'a> {
             if receiver.is_none() && thread.is_killed() {
                 return Err(index);
             }
+            patience = patience.filter(|&patience| polling::await_answer(thread, patience));
             thread.park(FOREVER, receiver.take());
             state = self.scheme.state.lock();
             if state.slot(index).stage == Stage::Answered {

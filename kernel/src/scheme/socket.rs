@@ -4,21 +4,23 @@
 
 use abi::error::{EBUSY, EINVAL, ENODEV, ENOENT};
 use abi::scheme::{CQE_OPCODE_MASK, Cqe, CqeOpcode, Opcode, RESPOND_WITH_OBJECT, Sqe};
+use abi::time::FOREVER;
 use abi::{Error, Result};
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
 use spin::mutex::SpinMutexGuard;
 
 use super::slot::{Answer, Client, MAX_SLOTS, Slot, Stage};
 use super::window::Window;
-use super::{Item, Notice, Scheme, State};
+use super::{Item, Notice, Scheme, State, polling};
 use crate::device::clock;
 use crate::ensure;
 use crate::file::File;
 use crate::sync::{Spin, SpinLock};
-use crate::task::scheduler::Ready;
+use crate::task::scheduler::{self, Ready};
 use crate::task::thread::{self, Thread};
 
 /// How long a daemon waits before it tries again to find memory for a notice.
@@ -35,6 +37,7 @@ impl Socket {
             state: SpinLock::default(),
             window: Window::new()?,
             objects: Default::default(),
+            is_synced: false.into(),
         })))
     }
 
@@ -85,6 +88,8 @@ impl Socket {
         if let Some(cqe) = reply {
             (state, client) = self.answer(state, cqe)?;
         }
+        // A client that did not have to be woken is polling, and will soon be back.
+        let mut polls = reply.is_some() && client.is_none() && deadline == FOREVER;
         loop {
             if let Some(item) = state.queue.pop_front() {
                 client.take().into_iter().for_each(Ready::enqueue);
@@ -104,6 +109,7 @@ impl Socket {
             }
             state.receivers.push(thread.share());
             drop(state);
+            polls = polls && scheduler::linger(thread, polling::PATIENCE);
             thread.park(deadline, client.take());
             state = self.0.state.lock();
             if let Some(place) = state
@@ -242,6 +248,7 @@ impl State {
 impl Scheme {
     /// Takes back all that the daemon granted, and queues what it left unanswered for a successor.
     pub fn lose_daemon(&self) {
+        self.is_synced.store(false, SeqCst);
         self.window.hide();
         self.objects.revoke_all();
         let mut state = self.state.lock();
@@ -271,6 +278,7 @@ impl Scheme {
 
 impl Drop for Socket {
     fn drop(&mut self) {
+        self.0.is_synced.store(false, SeqCst);
         self.0.window.hide();
         self.0.objects.revoke_all();
         let mut state = self.0.state.lock();

@@ -5,7 +5,7 @@ use abi::flag::*;
 use abi::scheme::{BUFFER_LIMIT, COPY_LIMIT, CQE_SHORT_PAYLOAD, OP_SEEK, Opcode};
 use abi::{Error, MAX_PATH, Plain, Result};
 use alloc::sync::Arc;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::{files, passing, socket};
 use crate::file::File;
@@ -167,7 +167,11 @@ pub fn seek(fd: usize, offset: i64, whence: usize) -> Result<usize> {
 }
 
 pub fn sync(fd: usize) -> Result<usize> {
-    files().handle(fd)?.ask(Opcode::Fsync as u8, [0; 2])
+    let handle = files().handle(fd)?;
+    match handle.scheme.is_synced.load(SeqCst) {
+        true => Ok(0),
+        false => handle.ask(Opcode::Fsync as u8, [0; 2]),
+    }
 }
 
 pub fn chown(fd: usize, uid: usize, gid: usize) -> Result<usize> {

@@ -41,6 +41,7 @@ fn dispatch(a: usize, b: usize, c: usize, d: usize, e: usize, number: usize) -> 
         SYS_READ2 => file::read(a, b, c, d as u64, e),
         SYS_WRITE => file::write(a, b, c, file::OWN_OFFSET, file::AS_OPENED),
         SYS_WRITE2 => file::write(a, b, c, d as u64, e),
+        SYS_FSYNC => file::sync(a),
         SYS_OPENAT_INTO2 => file::open(a, b, c, d, e),
         SYS_CLOSE => files().remove(a)?.close().map(|()| 0),
         _ => dispatch_others(a, b, c, d, e, number),
@@ -60,7 +61,7 @@ fn dispatch_others(
     match number {
         SYS_DUP_INTO => file::dup(a, b, c, d),
         SYS_LSEEK => file::seek(a, b as i64, c),
-        SYS_FSYNC => file::sync(a),
+
         SYS_FCHOWN => file::chown(a, b, c),
         SYS_FCNTL => file::fcntl(a, b, c),
         SYS_FEVENT => file::event(a, b),
@@ -111,6 +112,7 @@ fn dispatch_others(
         SYS_MEMORY_ERROR_WAIT => capability::wait_for_memory_error(a, b as u64),
 
         SYS_SCHEME_CREATE => socket::create(),
+        SYS_SET_SYNCED => socket::set_synced(a, b != 0).map(done),
         SYS_GRANT => socket::grant(a, b as u64, c, d).map(done),
         SYS_WRITE_PROTECT => {
             socket::restrict(a, b as u64, c, d, Restriction::WriteProtect).map(done)

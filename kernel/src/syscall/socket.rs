@@ -7,6 +7,7 @@ use abi::scheme::{Cqe, NO_REPLY, NewFdFlags, Sqe, cqe_from_words};
 use abi::time::FOREVER;
 use abi::{NO_FD, PAGE_SIZE, Plain, Result};
 use alloc::sync::Arc;
+use core::sync::atomic::Ordering::SeqCst;
 
 use super::files;
 use crate::ensure;
@@ -70,6 +71,13 @@ pub fn write(fd: usize, buffer: UserSlice) -> Result<usize> {
         }
     }
     Ok(buffer.len())
+}
+
+pub fn set_synced(fd: usize, is_synced: bool) -> Result<()> {
+    let socket = files().socket(fd)?;
+    socket.adopt(thread::current())?;
+    socket.0.is_synced.store(is_synced, SeqCst);
+    Ok(())
 }
 
 /// Only the daemon may change an object, so that its death takes back all that was granted.

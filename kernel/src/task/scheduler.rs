@@ -11,7 +11,7 @@ use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use core::ptr;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU64};
+use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
 
 use super::process::Process;
 use super::thread::{self, Thread};
@@ -20,7 +20,7 @@ use crate::arch::context::Context;
 use crate::arch::cpu;
 use crate::device::{apic, clock};
 use crate::ensure;
-use crate::sync::{Once, SpinLock};
+use crate::sync::{Once, RelaxStrategy, Spin, SpinLock};
 
 /// How long a CPU runs one thread, and those that it hands off to, while others wait.
 const SLICE: u64 = 4_000_000;
@@ -30,6 +30,10 @@ static QUEUE: SpinLock<RunQueue> = SpinLock::new(RunQueue {
     round: 0,
     halted: 0,
 });
+
+/// The length of the queue, and the mask of CPUs in their idle loop, to read without the lock.
+static WAITING: AtomicU32 = AtomicU32::new(0);
+static IDLE: AtomicU64 = AtomicU64::new(0);
 
 /// Threads run in rounds, and a process has one turn in each, however many threads it has.
 struct RunQueue {
@@ -47,6 +51,7 @@ impl RunQueue {
         next_round.store(round + 1, Relaxed);
         let place = self.waiting.partition_point(|&(other, _)| other <= round);
         self.waiting.insert(place, (round, ready));
+        WAITING.store(self.waiting.len() as u32, Relaxed);
     }
 
     /// The next thread that may run on the current CPU.
@@ -57,6 +62,7 @@ impl RunQueue {
             .position(|(_, ready)| ready.may_run_here())?;
         let (round, ready) = self.waiting.remove(place)?;
         self.round = self.round.max(round);
+        WAITING.store(self.waiting.len() as u32, Relaxed);
         Some(ready)
     }
 
@@ -104,6 +110,15 @@ impl Ready {
         let mut queue = QUEUE.lock();
         queue.push(self);
         queue.rouse(allowed);
+    }
+
+    /// The same, but of the halted CPUs it rouses one on this NUMA node if it can.
+    pub fn enqueue_nearby(self) {
+        let allowed = self.0.affinity.load(Relaxed);
+        let mut queue = QUEUE.lock();
+        let near = allowed & queue.halted & cpu::current().neighbours();
+        queue.push(self);
+        queue.rouse(if near == 0 { allowed } else { near });
     }
 
     #[inline]
@@ -169,7 +184,8 @@ pub fn adopt_cpu() {
         0,
         KERNEL.call_once(Process::kernel).clone(),
         Context::default(),
-        cpu.bit(),
+        // It never joins the queue, but init inherits this from it.
+        u64::MAX,
     );
     let idle = Arc::into_raw(idle).cast_mut();
     cpu.scheduler.idle.store(idle, Relaxed);
@@ -184,6 +200,7 @@ pub fn idle() -> ! {
         let mut queue = QUEUE.lock();
         if let Some(next) = queue.pop() {
             queue.halted &= !bit;
+            IDLE.fetch_and(!bit, SeqCst);
             // This CPU may have been roused for another thread than the one that it found.
             if let Some(allowed) = queue
                 .waiting
@@ -198,6 +215,7 @@ pub fn idle() -> ! {
             local.slice_end.store(FOREVER, Relaxed);
         } else {
             queue.halted |= bit;
+            IDLE.fetch_or(bit, SeqCst);
             drop(queue);
             local.halted_at.store(clock::now(), SeqCst);
             cpu::take_interrupts::<true>();
@@ -248,6 +266,33 @@ pub fn set_affinity(mask: u64) -> Result<()> {
         switch(thread, next_or_idle(), Fate::Queued);
     }
     Ok(())
+}
+
+/// Whether another CPU of this NUMA node has nothing to do.
+#[inline]
+pub fn has_idle_neighbour() -> bool {
+    let idle = IDLE.load(Relaxed);
+    idle != 0 && idle & cpu::current().neighbours() != 0
+}
+
+/// Keeps the CPU until the current thread is woken, and returns whether it was. It gives up after
+/// `patience`, or once some thread has no other CPU to go to.
+pub fn linger(thread: &Thread, patience: u64) -> bool {
+    const LOOKS: usize = 128;
+    if cpu::current().neighbours() == 0 {
+        return false;
+    }
+    let mut deadline = None;
+    loop {
+        if (0..LOOKS).any(|_| thread.parking.0.load(Relaxed) == WOKEN) {
+            return true;
+        }
+        let (now, idle) = (clock::now(), IDLE.load(SeqCst).count_ones());
+        if WAITING.load(SeqCst) > idle || now >= *deadline.get_or_insert(now + patience) {
+            return false;
+        }
+        Spin::relax();
+    }
 }
 
 /// See [`Thread::park`].

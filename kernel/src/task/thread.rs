@@ -15,6 +15,7 @@ use crate::arch::context::{Context, Entry, Personality};
 use crate::arch::cpu;
 use crate::device::clock;
 use crate::memory::{frame, user};
+use crate::scheme::Pace;
 use crate::{ensure, log};
 
 /// A thread's kernel stack and request buffer are kept for reuse, so the machine has no more than
@@ -28,6 +29,7 @@ pub struct Thread {
     pub id: u64,
     pub process: Arc<Process>,
     pub context: Context,
+    pub pace: Pace,
     /// The mask of CPUs that it may run on.
     pub(super) affinity: AtomicU64,
     pub(super) parking: Parking,
@@ -81,6 +83,7 @@ impl Thread {
             id,
             process,
             context,
+            pace: Pace::default(),
             affinity: affinity.into(),
             parking: Parking::new(),
             killed,

@@ -102,6 +102,11 @@ impl Socket {
             .map_or(Ok(()), |cqe| self.0.write_all(cqe.as_bytes()))
     }
 
+    /// Says whether an [`Operation::Sync`] would have nothing to do. While it would, none is sent.
+    pub fn set_synced(&self, is_synced: bool) -> Result<()> {
+        command(SYS_SET_SYNCED, [self.0.raw(), is_synced.into()]).map(drop)
+    }
+
     /// Puts frames behind pages of `object`. Where a page had another frame, every mapper has lost
     /// that one by the time this returns. Does nothing if nobody maps the object.
     ///

@@ -14,6 +14,7 @@ mod service;
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::fmt::Display;
 
 use console::Handle;
@@ -21,12 +22,13 @@ use nova_archive::{ARGUMENT, PROBE, PROGRAM};
 use nova_client as fs;
 use runtime::abi::boot::{DEVICE_MEMORY, FIRMWARE_TABLES, SYSTEM};
 use runtime::capability::Capability;
-use runtime::flag::O_RDWR;
+use runtime::flag::{CallFlags, O_RDWR};
+use runtime::log;
 use runtime::process::ExitStatus;
 use runtime::scheme::{NewFdFlags, Socket};
-use runtime::{Fd, log};
 
 use crate::machine::Machine;
+use crate::service::Nvdimm;
 
 /// As the runner's own failures.
 const FAILED: u8 = 125;
@@ -57,8 +59,8 @@ fn run(machine: &'static Machine, devices: Capability) -> Result<u8, String> {
     status
 }
 
-/// Gives the driver the device address space for good, and returns the NVDIMM's capability.
-fn start_pmem(machine: &Machine, devices: Capability) -> Result<Fd, String> {
+/// Gives the driver the device address space for good, and returns the NVDIMMs that it finds.
+fn start_pmem(machine: &Machine, devices: Capability) -> Result<Vec<Nvdimm>, String> {
     let socket = Socket::create().doing("create a scheme")?;
     let tables = take(FIRMWARE_TABLES)?;
     let mut driver = machine.archive.command("pmem")?;
@@ -67,9 +69,20 @@ fn start_pmem(machine: &Machine, devices: Capability) -> Result<Fd, String> {
         .descriptor(DEVICE_MEMORY, devices.fd())
         .descriptor(FIRMWARE_TABLES, tables.fd());
     machine::start_driver("pmem", &driver)?;
-    let root = socket.handle(0, NewFdFlags::empty());
-    root.and_then(|root| root.open_at(b"0", O_RDWR))
-        .doing("find an NVDIMM")
+    let root = socket
+        .handle(0, NewFdFlags::empty())
+        .doing("reach the pmem driver")?;
+    let find = |number: u64| -> runtime::Result<_> {
+        Ok(Nvdimm {
+            capability: root.open_at(format!("{number}").as_bytes(), O_RDWR)?,
+            node: root.send(&[], CallFlags::empty(), &[number])?,
+        })
+    };
+    let first = find(0).doing("find an NVDIMM")?;
+    Ok([first]
+        .into_iter()
+        .chain((1..).map_while(|number| find(number).ok()))
+        .collect())
 }
 
 fn run_shell(machine: &Machine) -> Result<u8, String> {

@@ -5,6 +5,7 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
@@ -33,16 +34,21 @@ struct Service {
     machine: &'static Machine,
     socket: Socket,
     state: Capability,
-    nvdimm: Fd,
+    nvdimms: Vec<Nvdimm>,
+}
+
+pub struct Nvdimm {
+    pub capability: Fd,
+    pub node: usize,
 }
 
 /// Returns once the file system is mounted, with its root as our current directory.
-pub fn start(machine: &'static Machine, nvdimm: Fd) -> Result<(), String> {
+pub fn start(machine: &'static Machine, nvdimms: Vec<Nvdimm>) -> Result<(), String> {
     let service = Service {
         machine,
         socket: Socket::create().doing("create a scheme")?,
         state: Capability::create_memory(fs::STATE_SIZE).doing("make the service's state")?,
-        nvdimm,
+        nvdimms,
     };
     fs::connect(&service.socket).doing("reach the file service")?;
     let first = service.spawn(false)?;
@@ -80,8 +86,12 @@ impl Service {
             .stderr(&stderr);
         service
             .descriptor("socket", self.socket.fd())
-            .descriptor("state", self.state.fd())
-            .descriptor("nvdimm", &self.nvdimm);
+            .descriptor("state", self.state.fd());
+        for (number, Nvdimm { capability, node }) in self.nvdimms.iter().enumerate() {
+            service
+                .descriptor(&nova_protocol::nvdimm_name(number), capability)
+                .arg(format!("node={node}"));
+        }
         service.spawn().doing("start the file service")
     }
 
