@@ -7,7 +7,9 @@ use crate::programs;
 
 /// The log of a boot with the test program in the place of `role`, where it then gives up.
 fn log_with_impostor(role: &str) -> String {
-    let machine = Machine::new().size("64M").replace(role, programs::guest_tests());
+    let machine = Machine::new()
+        .size("64M")
+        .replace(role, programs::guest_tests());
     text(machine.try_shell("true").stderr)
 }
 
@@ -29,5 +31,8 @@ fn the_wall_clock_is_the_hosts() {
     let before = now();
     let printed = Machine::new().step("kernel::threads::print_wall_clock", &[]);
     // The real-time clock has whole seconds, and QEMU rounds its start down too.
-    assert!((before - 2..=now() + 1).contains(&printed.trim().parse().unwrap()), "{printed}");
+    assert!(
+        (before - 2..=now() + 1).contains(&printed.trim().parse().unwrap()),
+        "{printed}"
+    );
 }

@@ -8,6 +8,7 @@ use std::process::{Child, Command};
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::libc;
 use nix::pty::{Winsize, openpty};
+use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::termios::{Termios, tcgetattr};
 use nix::unistd::{Pid, setsid};
 
@@ -52,6 +53,10 @@ impl Pty {
         unsafe {
             shell.pre_exec(|| {
                 setsid()?;
+                // A test run that was started in the background ignores these.
+                for key in [Signal::SIGINT, Signal::SIGQUIT] {
+                    signal(key, SigHandler::SigDfl)?;
+                }
                 Ok(nix::Error::result(libc::ioctl(0, libc::TIOCSCTTY, 0)).map(drop)?)
             });
         }

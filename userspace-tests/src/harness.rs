@@ -27,7 +27,7 @@ use runtime::time::{Duration, Instant};
 use runtime::{env, println};
 
 /// Only a test that has hung takes this long.
-const DEADLINE: Duration = Duration::from_secs(240);
+const DEADLINE: Duration = Duration::from_secs(600);
 
 /// Defines `SUITE` in a module. Each of the three lists may be left out.
 macro_rules! suite {

@@ -10,8 +10,8 @@ extern crate alloc;
 mod harness;
 
 mod console;
-mod kernel;
 mod files;
+mod kernel;
 mod options;
 mod power_cuts;
 

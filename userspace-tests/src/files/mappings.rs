@@ -22,6 +22,7 @@ suite! {
         a_populated_mapping_takes_no_fault,
         aligned_parts_get_huge_pages,
         a_sync_protects_pages_until_the_next_store,
+        fsync_reaches_stores_through_any_mapping,
         only_a_readable_regular_file_is_mapped,
     ],
     steps: [answer_stores, store_after_protecting],
@@ -223,4 +224,16 @@ fn only_a_readable_regular_file_is_mapped() {
         errno(File::open(".").unwrap().map_read_only(0, PAGE)),
         ENODEV
     );
+}
+
+fn fsync_reaches_stores_through_any_mapping() {
+    let (file, reader) = (file_with("f", &[0; 2 * PAGE]), File::open("f").unwrap());
+    for _ in 0..2 {
+        let (mapping, ended) = (map_whole("f"), file.map_shared(0, PAGE).unwrap());
+        drop(ended);
+        mapping.word(PAGE).store(1, Relaxed);
+        assert!(mapping.page_state(PAGE).contains(PageState::WRITABLE));
+        reader.sync_all().unwrap();
+        assert!(!mapping.page_state(PAGE).contains(PageState::WRITABLE));
+    }
 }

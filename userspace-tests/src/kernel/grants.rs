@@ -34,9 +34,14 @@ fn faults_go_to_the_scheme_until_it_has_granted() {
     Toy::run(|toy| {
         let (mapping, banks) = (toy.map(SHARED), toy.banks.map(READ_WRITE).unwrap());
         word(&banks, 8).store(5, SeqCst);
-        assert_eq!([8, PAGE_SIZE].map(|at| word(&mapping, at).load(SeqCst)), [5, 0]);
+        assert_eq!(
+            [8, PAGE_SIZE].map(|at| word(&mapping, at).load(SeqCst)),
+            [5, 0]
+        );
         assert_eq!(faults(toy), [1, 0]);
-        [8, PAGE_SIZE].into_iter().for_each(|at| word(&mapping, at).store(6, SeqCst));
+        [8, PAGE_SIZE]
+            .into_iter()
+            .for_each(|at| word(&mapping, at).store(6, SeqCst));
         assert_eq!((faults(toy), word(&banks, 8).load(SeqCst)), ([1, 1], 6));
 
         toy.order(toy::WRITE_PROTECT, 0).unwrap();
@@ -46,9 +51,17 @@ fn faults_go_to_the_scheme_until_it_has_granted() {
         assert_eq!(mapping.page_state(0), PageState::empty());
         assert_eq!((word(&mapping, 8).load(SeqCst), faults(toy)), (7, [2, 2]));
 
-        let populated = toy.map(SHARED | MAP_POPULATE);
-        assert!(populated.page_state(HUGE_PAGE_SIZE - 1).contains(PageState::WRITABLE));
-        assert_eq!(errno(mapping.protect(0..PAGE_SIZE, MapFlags::PROT_EXEC)), EACCES);
+        let flags = READ_WRITE | SHARED | MAP_POPULATE;
+        let populated = Mapping::new(&toy.root, 0, HUGE_PAGE_SIZE, flags).unwrap();
+        assert!(
+            populated
+                .page_state(HUGE_PAGE_SIZE - 1)
+                .contains(PageState::WRITABLE)
+        );
+        assert_eq!(
+            errno(mapping.protect(0..PAGE_SIZE, MapFlags::PROT_EXEC)),
+            EACCES
+        );
     });
 }
 
@@ -68,7 +81,10 @@ fn a_refused_fault_kills_only_the_mapper() {
     Toy::run(|toy| {
         let (mapping, at) = (toy.map(SHARED), HUGE_PAGE_SIZE + PAGE_SIZE);
         let (address, error) = (mapping.as_ptr() as usize + at, runtime::Error::new(ENOSPC));
-        assert_eq!(fate_of(|| mapping.write(at, &[1])), ExitStatus::Refused { address, error });
+        assert_eq!(
+            fate_of(|| mapping.write(at, &[1])),
+            ExitStatus::Refused { address, error }
+        );
         mapping.write(0, &[1]);
     });
 }
@@ -131,7 +147,10 @@ fn a_mapping_outlasts_the_daemon() {
 
 fn a_mapper_can_be_killed_in_mid_fault() {
     Toy::run(|toy| {
-        let mapper = fork(|| toy.map(SHARED).write(STALLED_PAGE as usize * PAGE_SIZE, &[1]));
+        let mapper = fork(|| {
+            toy.map(SHARED)
+                .write(STALLED_PAGE as usize * PAGE_SIZE, &[1])
+        });
         eventually(|| toy.seen(Seen::Parked) == 1);
         toy.order(toy::REVOKE, 0).unwrap();
         kill(mapper);

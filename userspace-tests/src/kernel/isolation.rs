@@ -45,7 +45,10 @@ impl Bystander {
     }
 
     fn round(number: u64) {
-        let (bytes, snapshot) = (vec![number as u8; 10_000], format!("bystander-{}", process::id()));
+        let (bytes, snapshot) = (
+            vec![number as u8; 10_000],
+            format!("bystander-{}", process::id()),
+        );
         fs::write("draft", &bytes).unwrap();
         fs::rename("draft", "bystander").unwrap();
         let mapping = open("bystander").map_shared(0, bytes.len()).unwrap();
@@ -55,9 +58,15 @@ impl Bystander {
 
         let here = fs::current_dir().unwrap();
         let name = here.rsplit(|&byte| byte == b'/').next().unwrap();
-        let old = format!("/.snapshots/{snapshot}/{}/bystander", str::from_utf8(name).unwrap());
+        let old = format!(
+            "/.snapshots/{snapshot}/{}/bystander",
+            str::from_utf8(name).unwrap()
+        );
         for (path, first) in [("bystander", !number), (&old, number)] {
-            assert!(fs::read(path).unwrap() == [&first.to_ne_bytes(), &bytes[8..]].concat(), "{path}");
+            assert!(
+                fs::read(path).unwrap() == [&first.to_ne_bytes(), &bytes[8..]].concat(),
+                "{path}"
+            );
         }
         fs::delete_snapshot(&snapshot).unwrap();
     }
@@ -67,7 +76,10 @@ impl Bystander {
         let rounds = || word(&self.page, 0).load(SeqCst);
         let before = rounds();
         eventually(|| {
-            assert!(self.child.wait_until(Some(Instant::BOOT)).is_err(), "the bystander has ended");
+            assert!(
+                self.child.wait_until(Some(Instant::BOOT)).is_err(),
+                "the bystander has ended"
+            );
             rounds() >= before + 2
         });
     }
@@ -80,12 +92,19 @@ impl Bystander {
 }
 
 fn open(path: &str) -> fs::File {
-    fs::File::options().read(true).write(true).create(true).open(path).unwrap()
+    fs::File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .open(path)
+        .unwrap()
 }
 
 fn devour() {
     let mapping = Mapping::anonymous(1 << 40).unwrap();
-    (0..mapping.len()).step_by(PAGE_SIZE).for_each(|at| mapping.write(at, &[1]));
+    (0..mapping.len())
+        .step_by(PAGE_SIZE)
+        .for_each(|at| mapping.write(at, &[1]));
 }
 
 fn ran_out_of_memory(status: ExitStatus) -> bool {
@@ -136,7 +155,8 @@ fn a_user_who_takes_all_that_it_may_leaves_the_service_room() {
 
 fn spinners_stop_no_one() {
     let bystander = Bystander::start();
-    let spinners = fork(|| thread::scope(|scope| (0..100).for_each(|_| scope.spawn(spin).unwrap())));
+    let spinners =
+        fork(|| thread::scope(|scope| (0..100).for_each(|_| scope.spawn(spin).unwrap())));
     eventually(|| spinners.info().unwrap().threads == 101);
     bystander.finish();
     kill(spinners);
@@ -144,16 +164,23 @@ fn spinners_stop_no_one() {
 
 fn clients_killed_in_mid_request_or_mid_fault_stop_no_one() {
     const LEN: usize = 256 << 10;
-    let (bystander, page, mut random) = (Bystander::start(), shared_page(), fastrand::Rng::with_seed(1));
+    let (bystander, page, mut random) = (
+        Bystander::start(),
+        shared_page(),
+        fastrand::Rng::with_seed(1),
+    );
     // Nearly all of a victim's time goes to requests, or to faults.
     let victim = |maps: bool| {
         let (file, bytes) = (open("victim"), vec![1; LEN]);
         word(&page, 0).store(1, SeqCst);
         loop {
             file.set_len(0).unwrap();
-            file.write_all_at(if maps { &[1] } else { &bytes }, LEN as u64).unwrap();
+            file.write_all_at(if maps { &[1] } else { &bytes }, LEN as u64)
+                .unwrap();
             let mapping = file.map_shared(0, LEN).unwrap();
-            (0..if maps { LEN } else { 0 }).step_by(PAGE_SIZE).for_each(|at| mapping.write(at, &[1]));
+            (0..if maps { LEN } else { 0 })
+                .step_by(PAGE_SIZE)
+                .for_each(|at| mapping.write(at, &[1]));
         }
     };
     for round in 0..100 {
@@ -167,7 +194,10 @@ fn clients_killed_in_mid_request_or_mid_fault_stop_no_one() {
 
 fn use_a_file(_: &[&str]) {
     let file = open("shared");
-    file.map_shared(0, PAGE_SIZE).unwrap().word(0).fetch_add(1, SeqCst);
+    file.map_shared(0, PAGE_SIZE)
+        .unwrap()
+        .word(0)
+        .fetch_add(1, SeqCst);
     core::mem::forget((file.map_shared(0, PAGE_SIZE).unwrap(), file));
 }
 
@@ -196,18 +226,41 @@ fn memory_is_back_after_10_000_processes() {
         }
     };
     let usage = || {
-        let (info, service) = (system::info(), process::list().find(|info| info.name.as_bytes() == b"service"));
-        [info.total_memory - info.free_memory, info.kernel_heap, service.unwrap().memory]
+        let (info, service) = (
+            system::info(),
+            process::list().find(|info| info.name.as_bytes() == b"service"),
+        );
+        [
+            info.total_memory - info.free_memory,
+            info.kernel_heap,
+            service.unwrap().memory,
+        ]
     };
     // Stacks and request buffers are kept for reuse, so first there must be as many as ever needed.
-    let crowd: Vec<_> = (0..32).map(|_| fork(|| loop { use_a_file(&[]); thread::sleep(Duration::from_millis(50)) })).collect();
+    let crowd: Vec<_> = (0..32)
+        .map(|_| {
+            fork(|| {
+                loop {
+                    use_a_file(&[]);
+                    thread::sleep(Duration::from_millis(50))
+                }
+            })
+        })
+        .collect();
     (0..200).for_each(come_and_go);
     crowd.into_iter().for_each(kill);
     thread::sleep(Duration::from_millis(300));
 
     let before = usage();
     (0..10_000).for_each(come_and_go);
-    println!("RAM, kernel heap, service: {before:?} before, {:?} after", usage());
-    eventually(|| usage().into_iter().zip(before).all(|(after, before)| after <= before + SLACK));
+    println!(
+        "RAM, kernel heap, service: {before:?} before, {:?} after",
+        usage()
+    );
+    eventually(|| {
+        usage()
+            .into_iter()
+            .zip(before)
+            .all(|(after, before)| after <= before + SLACK)
+    });
 }
-

@@ -70,7 +70,10 @@ fn a_million_malformed_calls_harm_no_one() {
         let child = fork(|| attack(&toy, seed, calls, accepted));
         // It may have put itself to sleep in a way that no interruption ends.
         let mut last = u64::MAX;
-        while child.wait_until(Some(Instant::now() + Duration::from_millis(100))).is_err() {
+        while child
+            .wait_until(Some(Instant::now() + Duration::from_millis(100)))
+            .is_err()
+        {
             if core::mem::replace(&mut last, calls.load(SeqCst)) == last {
                 child.kill().unwrap();
             }
@@ -81,19 +84,29 @@ fn a_million_malformed_calls_harm_no_one() {
     }
     bystander.finish();
     let accepted = accepted.load(SeqCst);
-    println!("{seed} processes made {} calls, of which {accepted} succeeded", calls.load(SeqCst));
-    assert!((CALLS / 20..CALLS / 2).contains(&accepted), "the generator has lost its aim");
+    println!(
+        "{seed} processes made {} calls, of which {accepted} succeeded",
+        calls.load(SeqCst)
+    );
+    assert!(
+        (CALLS / 20..CALLS / 2).contains(&accepted),
+        "the generator has lost its aim"
+    );
     assert_eq!(nova_client::read("target").unwrap(), [1; 3 * PAGE_SIZE]);
 }
 
 fn attack(toy: &Toy, seed: u64, calls: &AtomicU64, accepted: &AtomicU64) {
     let toy = take_positions(toy);
-    let alias = Capability::from(Fd::duplicate_raw(SAFE_FDS + 5).unwrap()).map(READ_WRITE).unwrap();
+    let alias = Capability::from(Fd::duplicate_raw(SAFE_FDS + 5).unwrap())
+        .map(READ_WRITE)
+        .unwrap();
     let victim = thread::id();
     let mut generator = Generator(Rng::with_seed(seed));
     let mut meddler = Generator(Rng::with_seed(!seed));
     thread::scope(|scope| {
-        scope.spawn(|| while toy.serve().errno != runtime::error::EBADF {}).unwrap();
+        scope
+            .spawn(|| while toy.serve().errno != runtime::error::EBADF {})
+            .unwrap();
         let meddle = move || loop {
             thread::sleep(Duration::from_micros(500));
             _ = thread::interrupt(victim);
@@ -104,7 +117,11 @@ fn attack(toy: &Toy, seed: u64, calls: &AtomicU64, accepted: &AtomicU64) {
             if turn % 100 == 1 {
                 generator.renew();
             }
-            let result = generator.call(if turn + 2 > CALLS_PER_PROCESS { LAST_SHAPES } else { SHAPES });
+            let result = generator.call(if turn + 2 > CALLS_PER_PROCESS {
+                LAST_SHAPES
+            } else {
+                SHAPES
+            });
             calls.fetch_add(1, SeqCst);
             accepted.fetch_add(result.is_ok().into(), SeqCst);
         }
@@ -114,18 +131,42 @@ fn attack(toy: &Toy, seed: u64, calls: &AtomicU64, accepted: &AtomicU64) {
 
 /// Moves the descriptors to attack out of the calls' reach, and closes the standard streams.
 fn take_positions(toy: &Toy) -> Toy {
-    let (file, directory) = (nova_client::File::open("target").unwrap(), nova_client::File::open(".").unwrap());
-    let (memory, ended) = (Capability::create_memory(ARENA_LEN as u64).unwrap(), fork(|| ()));
-    let handle = toy.socket.handle(1, runtime::scheme::NewFdFlags::POSITIONED).unwrap();
-    let kinds = [toy.socket.fd(), toy.banks.fd(), &handle, file.fd(), directory.fd(), memory.fd(), ended.fd(), &handle];
+    let (file, directory) = (
+        nova_client::File::open("target").unwrap(),
+        nova_client::File::open(".").unwrap(),
+    );
+    let (memory, ended) = (
+        Capability::create_memory(ARENA_LEN as u64).unwrap(),
+        fork(|| ()),
+    );
+    let handle = toy
+        .socket
+        .handle(1, runtime::scheme::NewFdFlags::POSITIONED)
+        .unwrap();
+    let kinds = [
+        toy.socket.fd(),
+        toy.banks.fd(),
+        &handle,
+        file.fd(),
+        directory.fd(),
+        memory.fd(),
+        ended.fd(),
+        &handle,
+    ];
     for (number, fd) in kinds.iter().enumerate() {
         duplicate(fd.raw(), SAFE_FDS + number);
     }
-    let (socket, banks) = (Fd::from_raw(SAFE_FDS).into(), Fd::from_raw(SAFE_FDS + 1).into());
+    let (socket, banks) = (
+        Fd::from_raw(SAFE_FDS).into(),
+        Fd::from_raw(SAFE_FDS + 1).into(),
+    );
     let moved = Toy::with(socket, Fd::from_raw(SAFE_FDS + 2), banks);
     core::mem::forget((file, directory, memory, ended, handle));
     (0..SAFE_FDS).for_each(|number| drop(Fd::from_raw(number)));
-    process::limit(Limits { memory: 64 << 20, ..Limits::NONE });
+    process::limit(Limits {
+        memory: 64 << 20,
+        ..Limits::NONE
+    });
     become_user();
     moved
 }
@@ -143,23 +184,67 @@ impl Generator {
     }
 
     fn argument(&mut self, shape: u8) -> usize {
-        let (random, page) = (self.0.usize(..), ARENA + self.0.usize(..ARENA_LEN / PAGE_SIZE) * PAGE_SIZE);
+        let (random, page) = (
+            self.0.usize(..),
+            ARENA + self.0.usize(..ARENA_LEN / PAGE_SIZE) * PAGE_SIZE,
+        );
         match shape {
             b'd' => random % FDS,
             b's' => random % 5,
             b'o' => toy::OBJECT as usize,
-            b'p' => self.pick(&[page, page, page + random % 64 * 8, page + random % PAGE_SIZE, page - 1, page + 2]),
-            b'l' => self.pick(&[0, 8, 16, 32, random % 300, PAGE_SIZE, random % ARENA_LEN, random % 20 * PAGE_SIZE]),
-            b'f' => random & (CallFlags::all().bits() & !0xfc | MapFlags::all().bits()) & self.0.usize(..) | random >> 62 << 9,
+            b'p' => self.pick(&[
+                page,
+                page,
+                page + random % 64 * 8,
+                page + random % PAGE_SIZE,
+                page - 1,
+                page + 2,
+            ]),
+            b'l' => self.pick(&[
+                0,
+                8,
+                16,
+                32,
+                random % 300,
+                PAGE_SIZE,
+                random % ARENA_LEN,
+                random % 20 * PAGE_SIZE,
+            ]),
+            b'f' => {
+                random
+                    & (CallFlags::all().bits() & !0xfc | MapFlags::all().bits())
+                    & self.0.usize(..)
+                    | random >> 62 << 9
+            }
             _ => {
-                let edge = self.pick(&[0, 1 << 31, 1 << 32, USER_END, 1 << 47, 1 << 63, 0xffff << 47, 0xffff_ffff_8010 << 16]);
-                self.pick(&[edge, edge.wrapping_sub(1), edge.wrapping_sub(PAGE_SIZE), edge + 8, random, random % 100])
+                let edge = self.pick(&[
+                    0,
+                    1 << 31,
+                    1 << 32,
+                    USER_END,
+                    1 << 47,
+                    1 << 63,
+                    0xffff << 47,
+                    0xffff_ffff_8010 << 16,
+                ]);
+                self.pick(&[
+                    edge,
+                    edge.wrapping_sub(1),
+                    edge.wrapping_sub(PAGE_SIZE),
+                    edge + 8,
+                    random,
+                    random % 100,
+                ])
             }
         }
     }
 
     fn loosely(&mut self, shape: u8) -> usize {
-        let shape = if self.0.u8(..8) == 0 { b"dsplxxxx"[self.0.usize(..8)] } else { shape };
+        let shape = if self.0.u8(..8) == 0 {
+            b"dsplxxxx"[self.0.usize(..8)]
+        } else {
+            shape
+        };
         self.argument(shape)
     }
 
@@ -167,18 +252,27 @@ impl Generator {
         let (number, shape) = shapes[self.0.usize(..shapes.len())];
         let mut arguments = [0; 5];
         let (map, mut image, mut spawn);
-        arguments.iter_mut().zip(shape.bytes()).for_each(|(argument, shape)| *argument = self.loosely(shape));
+        arguments
+            .iter_mut()
+            .zip(shape.bytes())
+            .for_each(|(argument, shape)| *argument = self.loosely(shape));
         if shape == "dM" {
             map = b"llfp".map(|shape| self.loosely(shape));
             arguments[1..3].copy_from_slice(&[map.as_ptr() as usize, size_of_val(&map)]);
         } else if shape == "S" {
             // The head of a real program, damaged. It lacks the rest, so it never runs.
             (image, spawn) = (*own_image().first_chunk::<512>().unwrap(), Spawn::zeroed());
-            image[self.0.usize(..64) * 8..][..8].copy_from_slice(&self.argument(b'x').to_ne_bytes());
-            (spawn.image, spawn.fds.address, spawn.fds.len) = (image[..].into(), self.loosely(b'p'), self.0.usize(..8) / 7);
+            image[self.0.usize(..64) * 8..][..8]
+                .copy_from_slice(&self.argument(b'x').to_ne_bytes());
+            (spawn.image, spawn.fds.address, spawn.fds.len) =
+                (image[..].into(), self.loosely(b'p'), self.0.usize(..8) / 7);
             arguments[0] = &raw const spawn as usize;
         }
-        let number = if number == 0 { self.argument(b'x') } else { number };
+        let number = if number == 0 {
+            self.argument(b'x')
+        } else {
+            number
+        };
         // SAFETY: it is not safe. This process expects to be wrecked; no other may be.
         unsafe { syscall(number, arguments) }
     }
@@ -189,7 +283,12 @@ impl Generator {
         (0..8).for_each(|number| duplicate(SAFE_FDS + number, number));
         map(SAFE_FDS + 5, ARENA, ARENA_LEN, MapFlags::MAP_SHARED);
         let start = self.0.usize(..ARENA_LEN / PAGE_SIZE) * PAGE_SIZE;
-        map(NO_FD, ARENA + start, ARENA_LEN - start, MapFlags::MAP_PRIVATE);
+        map(
+            NO_FD,
+            ARENA + start,
+            ARENA_LEN - start,
+            MapFlags::MAP_PRIVATE,
+        );
     }
 
     /// Stores words that could be arguments, through `alias`, since any page of the arena may be gone.
@@ -209,7 +308,12 @@ impl Generator {
 }
 
 fn map(fd: usize, address: usize, len: usize, flags: MapFlags) {
-    let map = [0, len, (READ_WRITE | MapFlags::MAP_FIXED | flags).bits(), address];
+    let map = [
+        0,
+        len,
+        (READ_WRITE | MapFlags::MAP_FIXED | flags).bits(),
+        address,
+    ];
     // SAFETY: only the calls under test use the arena.
     _ = unsafe { syscall(SYS_FMAP, [fd, map.as_ptr() as usize, size_of_val(&map)]) };
 }

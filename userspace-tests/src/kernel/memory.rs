@@ -39,19 +39,41 @@ fn pages_come_zeroed_and_only_when_touched() {
 fn protection_and_unmapping_take_effect() {
     let mut mapping = Mapping::anonymous(3 * PAGE_SIZE).unwrap();
     mapping.write(0, &[7; 3 * PAGE_SIZE]);
-    let (middle, address) = (PAGE_SIZE..2 * PAGE_SIZE, mapping.as_ptr() as usize + PAGE_SIZE);
-    mapping.protect(middle.clone(), MapFlags::PROT_READ).unwrap();
-    assert_eq!(fate_of(|| mapping.write(PAGE_SIZE, &[1])), ExitStatus::BadAccess { address });
-    mapping.protect(middle.clone(), MapFlags::PROT_NONE).unwrap();
-    assert_eq!(fate_of(|| mapping.read(PAGE_SIZE, &mut [0])), ExitStatus::BadAccess { address });
+    let (middle, address) = (
+        PAGE_SIZE..2 * PAGE_SIZE,
+        mapping.as_ptr() as usize + PAGE_SIZE,
+    );
+    mapping
+        .protect(middle.clone(), MapFlags::PROT_READ)
+        .unwrap();
+    assert_eq!(
+        fate_of(|| mapping.write(PAGE_SIZE, &[1])),
+        ExitStatus::BadAccess { address }
+    );
+    mapping
+        .protect(middle.clone(), MapFlags::PROT_NONE)
+        .unwrap();
+    assert_eq!(
+        fate_of(|| mapping.read(PAGE_SIZE, &mut [0])),
+        ExitStatus::BadAccess { address }
+    );
     mapping.protect(middle, READ_WRITE).unwrap();
-    assert_eq!(word(&mapping, PAGE_SIZE).swap(1, SeqCst), u64::from_ne_bytes([7; 8]));
+    assert_eq!(
+        word(&mapping, PAGE_SIZE).swap(1, SeqCst),
+        u64::from_ne_bytes([7; 8])
+    );
 
     drop(mapping.split_off(PAGE_SIZE));
     // SAFETY: the load faults in a child, and the calls name no memory of ours.
     unsafe {
-        assert_eq!(fate_of(|| _ = (address as *const u8).read_volatile()), ExitStatus::BadAccess { address });
-        assert_eq!(errno(syscall(SYS_MPROTECT, [address, PAGE_SIZE, 0])), ENOMEM);
+        assert_eq!(
+            fate_of(|| _ = (address as *const u8).read_volatile()),
+            ExitStatus::BadAccess { address }
+        );
+        assert_eq!(
+            errno(syscall(SYS_MPROTECT, [address, PAGE_SIZE, 0])),
+            ENOMEM
+        );
         assert_eq!(errno(syscall(SYS_FUNMAP, [USER_END, PAGE_SIZE])), EINVAL);
     }
 }
@@ -62,12 +84,19 @@ fn a_mapping_keeps_its_bytes_when_it_moves() {
     word(&mapping, 8).store(42, SeqCst);
     mapping.resize(4 << 20).unwrap();
     assert_ne!(mapping.as_ptr(), old);
-    assert_eq!([8, PAGE_SIZE].map(|at| word(&mapping, at).swap(1, SeqCst)), [42, 0]);
+    assert_eq!(
+        [8, PAGE_SIZE].map(|at| word(&mapping, at).swap(1, SeqCst)),
+        [42, 0]
+    );
 }
 
 fn a_fork_copies_on_write() {
     let (private, signal) = (Mapping::anonymous(64 << 20).unwrap(), shared_page());
-    let pages = || (0..private.len()).step_by(PAGE_SIZE).map(|at| word(&private, at));
+    let pages = || {
+        (0..private.len())
+            .step_by(PAGE_SIZE)
+            .map(|at| word(&private, at))
+    };
     pages().for_each(|word| word.store(1, SeqCst));
     let free = system::info().free_memory;
     let child = fork(|| {
@@ -78,7 +107,11 @@ fn a_fork_copies_on_write() {
     pages().step_by(2).for_each(|word| word.store(2, SeqCst));
     word(&signal, 0).store(1, SeqCst);
     join(child);
-    assert!(pages().map(|word| word.load(SeqCst)).eq([2, 1].into_iter().cycle().take(pages().count())));
+    assert!(
+        pages()
+            .map(|word| word.load(SeqCst))
+            .eq([2, 1].into_iter().cycle().take(pages().count()))
+    );
 }
 
 /// A thread that kept a stale translation would store for ever, and never fault.
@@ -87,7 +120,9 @@ fn protection_reaches_other_cpus() {
         let page = shared_page();
         let fate = fate_of(|| {
             thread::scope(|scope| {
-                scope.spawn(|| while word(&page, 0).fetch_add(1, SeqCst) < u64::MAX {}).unwrap();
+                scope
+                    .spawn(|| while word(&page, 0).fetch_add(1, SeqCst) < u64::MAX {})
+                    .unwrap();
                 eventually(|| word(&page, 0).load(SeqCst) > 0);
                 page.protect(0..PAGE_SIZE, MapFlags::PROT_READ).unwrap();
                 let last = word(&page, 0).load(SeqCst);
@@ -95,7 +130,12 @@ fn protection_reaches_other_cpus() {
                 process::exit(1);
             })
         });
-        assert_eq!(fate, ExitStatus::BadAccess { address: page.as_ptr() as usize });
+        assert_eq!(
+            fate,
+            ExitStatus::BadAccess {
+                address: page.as_ptr() as usize
+            }
+        );
     }
 }
 
@@ -108,5 +148,10 @@ fn a_protection_key_guards_pages_for_one_thread() {
         scope.spawn(store).unwrap();
     });
     assert_eq!(word(&page, 0).load(SeqCst), 5);
-    assert_eq!(fate_of(|| page.write(0, &[6])), ExitStatus::BadAccess { address: page.as_ptr() as usize });
+    assert_eq!(
+        fate_of(|| page.write(0, &[6])),
+        ExitStatus::BadAccess {
+            address: page.as_ptr() as usize
+        }
+    );
 }

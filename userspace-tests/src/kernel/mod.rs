@@ -33,7 +33,12 @@ fn try_fork<F: FnOnce()>(body: F) -> Result<Child> {
     let mut body = Some(body);
     let body = &raw mut body as usize;
     let stack = (body & !15) - PAGE_SIZE - 8;
-    let arguments = [run::<F> as *const () as usize, stack, body, LOCAL.as_ptr() as usize];
+    let arguments = [
+        run::<F> as *const () as usize,
+        stack,
+        body,
+        LOCAL.as_ptr() as usize,
+    ];
     // SAFETY: the child runs on its own copy of this stack, well below this frame.
     unsafe { syscall(SYS_FORK, arguments) }.map(|fd| Fd::from_raw(fd).into())
 }
@@ -73,7 +78,10 @@ fn errno<T: Debug>(result: Result<T>) -> i32 {
 
 /// A page that forked children share.
 fn shared_page() -> Mapping {
-    Capability::create_memory(PAGE_SIZE as u64).unwrap().map(READ_WRITE).unwrap()
+    Capability::create_memory(PAGE_SIZE as u64)
+        .unwrap()
+        .map(READ_WRITE)
+        .unwrap()
 }
 
 fn word(mapping: &Mapping, at: usize) -> &AtomicU64 {

@@ -51,18 +51,27 @@ fn a_process_that_faults_dies_alone() {
     let address = data.as_ptr() as usize;
     // SAFETY: each faults, in a child.
     let fates = unsafe {
-        assert_eq!(fate_of(|| asm!("call {}", in(reg) address)), ExitStatus::BadAccess { address });
+        assert_eq!(
+            fate_of(|| asm!("call {}", in(reg) address)),
+            ExitStatus::BadAccess { address }
+        );
         [
             (fate_of(|| asm!("ud2")), 6),
             (fate_of(|| asm!("int3")), 3),
             (fate_of(|| asm!("cli")), 13),
             (fate_of(|| asm!("int 57")), 13),
             (fate_of(|| asm!("out 0xf4, al")), 13),
-            (fate_of(|| asm!("div {}", in(reg) 0usize, out("rax") _, out("rdx") _)), 0),
+            (
+                fate_of(|| asm!("div {}", in(reg) 0usize, out("rax") _, out("rdx") _)),
+                0,
+            ),
         ]
     };
     for (fate, expected) in fates {
-        assert!(matches!(fate, ExitStatus::Exception { vector, .. } if vector == expected), "{fate}");
+        assert!(
+            matches!(fate, ExitStatus::Exception { vector, .. } if vector == expected),
+            "{fate}"
+        );
     }
     nova_client::write("alive", "yes").unwrap();
     assert_eq!(nova_client::read("alive").unwrap(), b"yes");
@@ -72,11 +81,9 @@ fn killing_ends_every_thread_whatever_it_does() {
     let page = shared_page();
     let child = fork(|| {
         let started = || _ = word(&page, 0).fetch_add(1, SeqCst);
-        let chores: [&(dyn Fn() + Sync); 3] = [
-            &spin,
-            &|| thread::sleep(Duration::MAX),
-            &|| _ = futex::wait(half_word(&page, 8), 0, None),
-        ];
+        let chores: [&(dyn Fn() + Sync); 3] = [&spin, &|| thread::sleep(Duration::MAX), &|| {
+            _ = futex::wait(half_word(&page, 8), 0, None)
+        }];
         thread::scope(|scope| {
             for chore in chores {
                 scope.spawn(move || (started(), chore()).1).unwrap();
@@ -95,7 +102,12 @@ fn killing_ends_every_thread_whatever_it_does() {
 }
 
 fn a_bad_image_is_refused() {
-    for image in [&[][..], b"#!/bin/sh\n", &own_image()[..64], &own_image()[..PAGE_SIZE]] {
+    for image in [
+        &[][..],
+        b"#!/bin/sh\n",
+        &own_image()[..64],
+        &own_image()[..PAGE_SIZE],
+    ] {
         assert_eq!(errno(Command::new("bad", image).spawn()), ENOEXEC);
     }
 }
@@ -109,25 +121,54 @@ fn check_user(_: &[&str]) {
 }
 
 fn only_root_chooses_credentials() {
-    join(harness::command("kernel::processes::check_user", &[]).credentials(user()).spawn().unwrap());
+    join(
+        harness::command("kernel::processes::check_user", &[])
+            .credentials(user())
+            .spawn()
+            .unwrap(),
+    );
     become_user();
     check_user(&[]);
 }
 
 fn limits_only_fall_and_are_inherited() {
-    let lowered = Limits { memory: process::info().memory + (8 << 20), fds: 32, mappings: 64, threads: 4 };
+    let lowered = Limits {
+        memory: process::info().memory + (8 << 20),
+        fds: 32,
+        mappings: 64,
+        threads: 4,
+    };
     assert_eq!(process::limit(lowered), lowered);
     assert_eq!(process::limit(Limits::NONE), lowered);
 
     fn refusal<T>(most: usize, mut take: impl FnMut() -> Result<T>) -> i32 {
-        (0..most).find_map(|_| take().map(core::mem::forget).err()).unwrap().errno
+        (0..most)
+            .find_map(|_| take().map(core::mem::forget).err())
+            .unwrap()
+            .errno
     }
-    join(fork(|| assert_eq!(refusal(32, || runtime::io::STDOUT.try_clone()), EMFILE)));
-    join(fork(|| assert_eq!(refusal(4, || thread::spawn(|| thread::sleep(Duration::MAX))), EAGAIN)));
+    join(fork(|| {
+        assert_eq!(refusal(32, || runtime::io::STDOUT.try_clone()), EMFILE)
+    }));
+    join(fork(|| {
+        assert_eq!(
+            refusal(4, || thread::spawn(|| thread::sleep(Duration::MAX))),
+            EAGAIN
+        )
+    }));
     let memory = Capability::create_memory(16 << 20).unwrap();
-    join(fork(|| assert_eq!(refusal(64, || memory.map(READ_WRITE)), ENOMEM)));
+    join(fork(|| {
+        assert_eq!(refusal(64, || memory.map(READ_WRITE)), ENOMEM)
+    }));
     for mapping in [Mapping::anonymous(16 << 20), memory.map(READ_WRITE)].map(Result::unwrap) {
-        let fate = fate_of(|| (0..mapping.len()).step_by(PAGE_SIZE).for_each(|at| mapping.write(at, &[1])));
-        assert!(matches!(fate, ExitStatus::Refused { error, .. } if error.errno == ENOMEM), "{fate}");
+        let fate = fate_of(|| {
+            (0..mapping.len())
+                .step_by(PAGE_SIZE)
+                .for_each(|at| mapping.write(at, &[1]))
+        });
+        assert!(
+            matches!(fate, ExitStatus::Refused { error, .. } if error.errno == ENOMEM),
+            "{fate}"
+        );
     }
 }

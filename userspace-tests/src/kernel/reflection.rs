@@ -32,9 +32,13 @@ fn foreign_calls_faults_and_interruptions_reach_the_handler() {
     static BLOCK: [AtomicUsize; 5] = [const { AtomicUsize::new(0) }; _];
     let code = Mapping::anonymous(PAGE_SIZE).unwrap();
     code.write(0, &FOREIGN_CODE);
-    code.protect(0..PAGE_SIZE, MapFlags::PROT_READ | MapFlags::PROT_EXEC).unwrap();
+    code.protect(0..PAGE_SIZE, MapFlags::PROT_READ | MapFlags::PROT_EXEC)
+        .unwrap();
     let start = code.as_ptr() as usize;
-    let entries = [on_call as *const () as usize, on_upcall as *const () as usize];
+    let entries = [
+        on_call as *const () as usize,
+        on_upcall as *const () as usize,
+    ];
     // SAFETY: all of this program's own code lies below the foreign page, and the block is static.
     unsafe {
         syscall(SYS_SET_BASE, [GS_BASE, BLOCK.as_ptr() as usize]).unwrap();
@@ -43,15 +47,28 @@ fn foreign_calls_faults_and_interruptions_reach_the_handler() {
     let run = |routine: usize| {
         let result: usize;
         // SAFETY: each routine returns, by itself or through `on_upcall`.
-        unsafe { asm!("call {}", in(reg) start + 8 * routine, inout("rax") 40usize => result, in("rdi") 2, clobber_abi("C")) };
+        unsafe {
+            asm!("call {}", in(reg) start + 8 * routine, inout("rax") 40usize => result, in("rdi") 2, clobber_abi("C"))
+        };
         result
     };
-    let last_upcall = || (BLOCK[1].load(SeqCst), [2, 3, 4].map(|at| BLOCK[at].load(SeqCst)));
+    let last_upcall = || {
+        (
+            BLOCK[1].load(SeqCst),
+            [2, 3, 4].map(|at| BLOCK[at].load(SeqCst)),
+        )
+    };
 
     assert_eq!(run(0), 42);
     join(fork(|| assert_eq!(run(0), 42)));
     run(1);
-    assert_eq!(last_upcall(), (start + 8, RawStatus::from(ExitStatus::BadAccess { address: 2 })));
+    assert_eq!(
+        last_upcall(),
+        (
+            start + 8,
+            RawStatus::from(ExitStatus::BadAccess { address: 2 })
+        )
+    );
     let id = thread::id();
     thread::scope(|scope| {
         scope.spawn(|| thread::interrupt(id).unwrap()).unwrap();

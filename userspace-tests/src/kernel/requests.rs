@@ -24,34 +24,62 @@ suite! {
         a_handle_opened_for_a_dead_client_is_closed,
         a_successor_answers_what_its_predecessor_left,
         requests_fail_when_the_scheme_is_gone,
+        a_sync_is_sent_unless_this_daemon_says_it_is_needless,
     ],
+    two_cpu_tests: [a_busy_client_is_answered_from_another_cpu_until_it_rests],
 }
 
-const SIZES: [usize; 10] = [1, 100, 3712, 3713, PAGE_SIZE, 10_000, COPY_LIMIT, COPY_LIMIT + 1, 17 * PAGE_SIZE, 1 << 20];
+const SIZES: [usize; 10] = [
+    1,
+    100,
+    3712,
+    3713,
+    PAGE_SIZE,
+    10_000,
+    COPY_LIMIT,
+    COPY_LIMIT + 1,
+    17 * PAGE_SIZE,
+    1 << 20,
+];
 
 fn buffers_of_every_size_arrive_whole() {
     Toy::run(|toy| {
-        let shared = Capability::create_memory(2 << 20).unwrap().map(READ_WRITE).unwrap();
+        let shared = Capability::create_memory(2 << 20)
+            .unwrap()
+            .map(READ_WRITE)
+            .unwrap();
         for mapping in [Mapping::anonymous(2 << 20).unwrap(), shared] {
             // SAFETY: nothing else uses the mapping.
-            let memory = unsafe { core::slice::from_raw_parts_mut(mapping.as_ptr(), mapping.len()) };
-            for (len, start) in SIZES.into_iter().flat_map(|len| [(len, PAGE_SIZE), (len, 4000)]) {
+            let memory =
+                unsafe { core::slice::from_raw_parts_mut(mapping.as_ptr(), mapping.len()) };
+            for (len, start) in SIZES
+                .into_iter()
+                .flat_map(|len| [(len, PAGE_SIZE), (len, 4000)])
+            {
                 let (expected, end): (Vec<_>, _) = ((0..len).map(pattern).collect(), start + len);
                 memory[..=end].fill(0xff);
                 assert_eq!(toy.root.read(&mut memory[start..end]), Ok(len - 1));
-                assert!(memory[start..end - 1] == expected[..len - 1], "{len} at {start}");
+                assert!(
+                    memory[start..end - 1] == expected[..len - 1],
+                    "{len} at {start}"
+                );
                 assert_eq!([start - 1, end - 1, end].map(|at| memory[at]), [0xff; 3]);
 
                 let buffer = &mut memory[start..end];
                 buffer.copy_from_slice(&expected);
                 assert_eq!(toy.root.write(buffer), Ok(len));
-                toy.root.call(buffer, CallFlags::READ | CallFlags::WRITE, &[toy::REVERSE]).unwrap();
+                toy.root
+                    .call(buffer, CallFlags::READ | CallFlags::WRITE, &[toy::REVERSE])
+                    .unwrap();
                 assert!(buffer.iter().rev().eq(&expected), "{len} at {start}");
             }
         }
         for len in SIZES.map(|len| len + 1) {
             // SAFETY: nothing is mapped there.
-            assert_eq!(errno(unsafe { syscall(SYS_READ, [toy.root.raw(), 8, len]) }), EFAULT);
+            assert_eq!(
+                errno(unsafe { syscall(SYS_READ, [toy.root.raw(), 8, len]) }),
+                EFAULT
+            );
         }
     });
 }
@@ -59,9 +87,13 @@ fn buffers_of_every_size_arrive_whole() {
 fn a_buffer_shows_nothing_of_an_earlier_request() {
     Toy::run(|toy| {
         for len in SIZES {
-            toy.root.send(&vec![0x55; len], CallFlags::empty(), &[toy::WHO]).unwrap();
+            toy.root
+                .send(&vec![0x55; len], CallFlags::empty(), &[toy::WHO])
+                .unwrap();
             let mut room = vec![1; len];
-            toy.root.call(&mut room, CallFlags::READ, &[toy::WHO]).unwrap();
+            toy.root
+                .call(&mut room, CallFlags::READ, &[toy::WHO])
+                .unwrap();
             assert!(room.iter().all(|&byte| byte == 0), "{len}");
         }
     });
@@ -69,15 +101,29 @@ fn a_buffer_shows_nothing_of_an_earlier_request() {
 
 fn many_clients_each_get_their_own_answer() {
     let toy = Toy::new();
-    let daemon = fork(|| thread::scope(|scope| (0..3).for_each(|_| scope.spawn(|| panic!("{}", toy.serve())).unwrap())));
+    let daemon = fork(|| {
+        thread::scope(|scope| {
+            (0..3).for_each(|_| scope.spawn(|| panic!("{}", toy.serve())).unwrap())
+        })
+    });
     let client = |id: u64| {
         for round in 0..5000 {
             let mut bytes = (id << 32 | round).to_le_bytes();
-            toy.root.call(&mut bytes, CallFlags::READ | CallFlags::WRITE, &[toy::REVERSE]).unwrap();
+            toy.root
+                .call(
+                    &mut bytes,
+                    CallFlags::READ | CallFlags::WRITE,
+                    &[toy::REVERSE],
+                )
+                .unwrap();
             assert_eq!(u64::from_be_bytes(bytes), id << 32 | round);
         }
     };
-    (0..6).map(|id| fork(|| client(id))).collect::<Vec<_>>().into_iter().for_each(join);
+    (0..6)
+        .map(|id| fork(|| client(id)))
+        .collect::<Vec<_>>()
+        .into_iter()
+        .for_each(join);
     kill(daemon);
 }
 
@@ -95,8 +141,15 @@ fn the_kernel_vouches_for_credentials() {
 fn a_handle_closes_once_with_its_last_descriptor() {
     Toy::run(|toy| {
         let file = toy.root.open_at(b"file", 0).unwrap();
-        assert_eq!(toy.root.send_with(&file, &[], CallFlags::empty(), &[toy::OTHER]), Ok(1));
-        assert_eq!(errno(file.send_with(&runtime::io::STDOUT, &[], CallFlags::empty(), &[])), EXDEV);
+        assert_eq!(
+            toy.root
+                .send_with(&file, &[], CallFlags::empty(), &[toy::OTHER]),
+            Ok(1)
+        );
+        assert_eq!(
+            errno(file.send_with(&runtime::io::STDOUT, &[], CallFlags::empty(), &[])),
+            EXDEV
+        );
         let (copy, holder) = (file.try_clone().unwrap(), fork(spin));
         drop((file, copy));
         assert_eq!(toy.seen(Seen::Closes), 0);
@@ -105,7 +158,9 @@ fn a_handle_closes_once_with_its_last_descriptor() {
 
         drop(toy.root.open_at(b"file", 0).unwrap());
         assert_eq!(toy.seen(Seen::Closes), 2);
-        join(fork(|| core::mem::forget(toy.root.open_at(b"file", 0).unwrap())));
+        join(fork(|| {
+            core::mem::forget(toy.root.open_at(b"file", 0).unwrap())
+        }));
         assert_eq!(toy.seen(Seen::Closes), 3);
     });
 }
@@ -129,7 +184,13 @@ fn an_interrupted_or_killed_client_cancels() {
 
         let id = thread::id();
         thread::scope(|scope| {
-            let interrupt = || (eventually(|| toy.seen(Seen::Parked) == 2), thread::interrupt(id).unwrap()).1;
+            let interrupt = || {
+                (
+                    eventually(|| toy.seen(Seen::Parked) == 2),
+                    thread::interrupt(id).unwrap(),
+                )
+                    .1
+            };
             scope.spawn(interrupt).unwrap();
             assert_eq!(errno(toy.order(toy::PARK, 0)), EINTR);
         });
@@ -144,7 +205,9 @@ fn a_handle_opened_for_a_dead_client_is_closed() {
     kill(client);
     let cancel = socket.next(None, None).unwrap();
     assert!(matches!(cancel.operation(), Operation::Cancel { tag } if tag == open.tag()));
-    let close = socket.next(Some(open.reply_with_handle(5, NewFdFlags::empty())), None).unwrap();
+    let close = socket
+        .next(Some(open.reply_with_handle(5, NewFdFlags::empty())), None)
+        .unwrap();
     assert!(matches!(close.operation(), Operation::Close) && close.handle() == 5);
     assert_eq!(errno(socket.next(None, Some(Instant::BOOT))), ETIMEDOUT);
 }
@@ -165,14 +228,20 @@ fn a_successor_answers_what_its_predecessor_left() {
     for attempt in 0..2 {
         join(fork(|| {
             let notice = toy.socket.next(None, None).unwrap();
-            assert_eq!((notice.is_notice(), notice.handle(), notice.attempt()), (true, 5, attempt));
+            assert_eq!(
+                (notice.is_notice(), notice.handle(), notice.attempt()),
+                (true, 5, attempt)
+            );
         }));
     }
 }
 
 fn requests_fail_when_the_scheme_is_gone() {
     let socket = Socket::create().unwrap();
-    let (root, number) = (socket.handle(0, NewFdFlags::empty()).unwrap(), socket.fd().raw());
+    let (root, number) = (
+        socket.handle(0, NewFdFlags::empty()).unwrap(),
+        socket.fd().raw(),
+    );
     let client = fork(|| {
         drop(Fd::from_raw(number));
         assert_eq!([root.sync(), root.sync()].map(errno), [ENODEV; 2]);
@@ -180,4 +249,30 @@ fn requests_fail_when_the_scheme_is_gone() {
     drop(socket.next(None, None).unwrap());
     drop(socket);
     join(client);
+}
+
+fn a_sync_is_sent_unless_this_daemon_says_it_is_needless() {
+    let toy = Toy::new();
+    let syncs_after_one_more = || toy.root.sync().map(|()| toy.seen(Seen::Syncs));
+    let daemon = toy.start();
+    assert_eq!(syncs_after_one_more(), Ok(1));
+    for (is_synced, syncs) in [(1, 1), (0, 2), (1, 2)] {
+        toy.order(toy::SET_SYNCED, is_synced).unwrap();
+        assert_eq!(syncs_after_one_more(), Ok(syncs));
+    }
+    kill(daemon);
+    let successor = toy.start();
+    assert_eq!(syncs_after_one_more(), Ok(3));
+    kill(successor);
+}
+
+fn a_busy_client_is_answered_from_another_cpu_until_it_rests() {
+    Toy::run(|toy| {
+        thread::set_affinity(1).unwrap();
+        let is_elsewhere = || toy.order(toy::WHERE, 0) == Ok(1);
+        // A hand-off runs the daemon on the client's CPU, so this many in a row were polled for.
+        eventually(|| (0..10_000).any(|_| (0..50).all(|_| is_elsewhere())));
+        eventually(|| !is_elsewhere());
+        super::threads::an_idle_guest_halts();
+    });
 }

@@ -16,6 +16,7 @@ suite! {
     tests: [
         a_mutex_loses_no_update,
         spinners_are_preempted_and_keep_their_registers,
+        threads_spread_over_every_cpu,
         a_thread_runs_where_it_is_told,
         a_futex_works_across_processes,
         a_futex_wait_ends_for_each_reason,
@@ -61,7 +62,20 @@ fn spinners_are_preempted_and_keep_their_registers() {
         }
         assert_eq!((plain, vector), (mark, mark));
     };
-    thread::scope(|scope| (1..=count).for_each(|mark| scope.spawn(move || spinner(mark << 40)).unwrap()));
+    thread::scope(|scope| {
+        (1..=count).for_each(|mark| scope.spawn(move || spinner(mark << 40)).unwrap())
+    });
+}
+
+fn threads_spread_over_every_cpu() {
+    let (seen, all) = (AtomicU64::new(0), (1 << system::cpu_count()) - 1);
+    let deadline = Instant::now() + Duration::from_secs(120);
+    let wander = || {
+        while seen.fetch_or(1 << system::current_cpu(), SeqCst) != all {
+            assert!(Instant::now() < deadline, "only CPUs {seen:?} were used");
+        }
+    };
+    thread::scope(|scope| (0..system::cpu_count()).for_each(|_| scope.spawn(wander).unwrap()));
 }
 
 fn a_thread_runs_where_it_is_told() {
@@ -71,14 +85,19 @@ fn a_thread_runs_where_it_is_told() {
         assert_eq!(system::current_cpu(), cpu);
         assert_eq!(thread::spawn(system::current_cpu).unwrap().join(), cpu);
     }
-    assert_eq!(errno(thread::set_affinity(1 << system::cpu_count())), EINVAL);
+    assert_eq!(
+        errno(thread::set_affinity(1 << system::cpu_count())),
+        EINVAL
+    );
 }
 
 fn a_futex_works_across_processes() {
     let memory = Capability::create_memory(PAGE_SIZE as u64).unwrap();
     let play = |first: u32| {
         // At another address in each process.
-        let mappings: Vec<_> = (0..=first).map(|_| memory.map(READ_WRITE).unwrap()).collect();
+        let mappings: Vec<_> = (0..=first)
+            .map(|_| memory.map(READ_WRITE).unwrap())
+            .collect();
         let turn = half_word(mappings.last().unwrap(), 0);
         for mine in (first..1000).step_by(2) {
             while turn.load(SeqCst) != mine {
@@ -96,7 +115,8 @@ fn a_futex_works_across_processes() {
 fn a_futex_wait_ends_for_each_reason() {
     let flag = AtomicU32::new(0);
     // SAFETY: the call only reads.
-    let wait = |address: usize, expected| unsafe { syscall(SYS_FUTEX, [address, FUTEX_WAIT, expected]) };
+    let wait =
+        |address: usize, expected| unsafe { syscall(SYS_FUTEX, [address, FUTEX_WAIT, expected]) };
     let address = flag.as_ptr() as usize;
     assert_eq!(errno(wait(address, 1)), EAGAIN);
     assert_eq!(errno(wait(address + 1, 0)), EINVAL);
@@ -110,7 +130,9 @@ fn a_futex_wait_ends_for_each_reason() {
     thread::scope(|scope| {
         scope.spawn(|| thread::interrupt(id).unwrap()).unwrap();
         assert_eq!(errno(wait(address, 0)), EINTR);
-        scope.spawn(|| eventually(|| futex::wake(&flag, 9) == 1)).unwrap();
+        scope
+            .spawn(|| eventually(|| futex::wake(&flag, 9) == 1))
+            .unwrap();
         assert_eq!(wait(address, 0), Ok(0));
     });
     assert_eq!(errno(thread::interrupt(1)), ESRCH);
@@ -141,7 +163,7 @@ fn print_wall_clock(_: &[&str]) {
 }
 
 /// A tick, or any thread that polls, would wake a CPU in every one of the periods.
-fn an_idle_guest_halts() {
+pub fn an_idle_guest_halts() {
     const PERIOD: Duration = Duration::from_millis(300);
     let cpus = system::cpu_count() as u64;
     eventually(|| {

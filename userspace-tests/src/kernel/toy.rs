@@ -8,7 +8,9 @@ use runtime::capability::Rights;
 use runtime::error::{ECANCELED, ENOSPC, EOPNOTSUPP};
 use runtime::flag::CallFlags;
 use runtime::memory::MapFlags;
-use runtime::scheme::{AWAIT_CLOSE, FaultFlags, NewFdFlags, Operation, Reply, Request, Run, Socket};
+use runtime::scheme::{
+    AWAIT_CLOSE, FaultFlags, NewFdFlags, Operation, Reply, Request, Run, Socket,
+};
 
 use super::*;
 
@@ -31,6 +33,10 @@ pub const REVOKE: u64 = 5;
 pub const SWAP: u64 = 6;
 /// Answers the second handle.
 pub const OTHER: u64 = 7;
+/// Answers the CPU that the daemon is on.
+pub const WHERE: u64 = 8;
+/// Tells the kernel whether the scheme is synced.
+pub const SET_SYNCED: u64 = 9;
 
 /// What the daemons have seen, counted where tests and successors can read it.
 #[derive(Clone, Copy)]
@@ -67,7 +73,12 @@ impl Toy {
     }
 
     pub fn with(socket: Socket, root: Fd, banks: Capability) -> Self {
-        Self { socket, root, banks, counts: shared_page() }
+        Self {
+            socket,
+            root,
+            banks,
+            counts: shared_page(),
+        }
     }
 
     /// Runs `test` while a daemon serves a new scheme.
@@ -100,7 +111,13 @@ impl Toy {
 
     /// Maps the file, and two pages past its end.
     pub fn map(&self, flags: MapFlags) -> Mapping {
-        Mapping::new(&self.root, 0, HUGE_PAGE_SIZE + 2 * PAGE_SIZE, READ_WRITE | flags).unwrap()
+        Mapping::new(
+            &self.root,
+            0,
+            HUGE_PAGE_SIZE + 2 * PAGE_SIZE,
+            READ_WRITE | flags,
+        )
+        .unwrap()
     }
 
     pub fn serve(&self) -> runtime::Error {
@@ -108,19 +125,37 @@ impl Toy {
         self.socket.serve(|mut request| {
             let result = match request.operation() {
                 Operation::Open { .. } | Operation::Dup => {
-                    return Some(request.reply_with_handle(self.note(Seen::Opens) as u64, AWAIT_CLOSE));
+                    return Some(
+                        request.reply_with_handle(self.note(Seen::Opens) as u64, AWAIT_CLOSE),
+                    );
                 }
-                Operation::Map { .. } => return Some(request.reply_with_object(OBJECT, Rights::READ | Rights::WRITE)),
-                Operation::Call { words: [PARK, ..], .. } | Operation::Fault { page: STALLED_PAGE, .. } => {
+                Operation::Map { .. } => {
+                    return Some(request.reply_with_object(OBJECT, Rights::READ | Rights::WRITE));
+                }
+                Operation::Call {
+                    words: [PARK, ..], ..
+                }
+                | Operation::Fault {
+                    page: STALLED_PAGE, ..
+                } => {
                     self.note(Seen::Parked);
                     parked.push(request);
                     return None;
                 }
                 Operation::Cancel { tag } => {
                     self.note(Seen::Cancels);
-                    return Some(parked.extract_if(.., |parked| parked.tag() == tag).next()?.fail(ECANCELED));
+                    return Some(
+                        parked
+                            .extract_if(.., |parked| parked.tag() == tag)
+                            .next()?
+                            .fail(ECANCELED),
+                    );
                 }
-                Operation::SendFds { count, .. } => self.socket.take_fds(&request, count).map(|fds| kept = fds).map(|()| count),
+                Operation::SendFds { count, .. } => self
+                    .socket
+                    .take_fds(&request, count)
+                    .map(|fds| kept = fds)
+                    .map(|()| count),
                 Operation::ReceiveFds { .. } => return Some(self.give(request, &kept)),
                 _ => self.answer(&mut request),
             };
@@ -129,7 +164,8 @@ impl Toy {
     }
 
     fn give(&self, request: Request, fds: &[Fd]) -> Reply {
-        self.socket.give_fds(request, &fds.iter().collect::<Vec<_>>())
+        self.socket
+            .give_fds(request, &fds.iter().collect::<Vec<_>>())
     }
 
     fn answer(&self, request: &mut Request) -> Result<usize> {
@@ -137,32 +173,51 @@ impl Toy {
             Operation::Read { .. } => {
                 // One byte short, to show that no more comes back than was answered.
                 let count = request.payload().len().saturating_sub(1);
-                request.payload_mut()[..count].iter_mut().enumerate().for_each(|(at, byte)| *byte = pattern(at));
+                request.payload_mut()[..count]
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(at, byte)| *byte = pattern(at));
                 Ok(count)
             }
-            Operation::Write { .. } => {
-                Ok(request.payload().iter().enumerate().take_while(|&(at, &byte)| byte == pattern(at)).count())
-            }
+            Operation::Write { .. } => Ok(request
+                .payload()
+                .iter()
+                .enumerate()
+                .take_while(|&(at, &byte)| byte == pattern(at))
+                .count()),
             Operation::Close => Ok(self.note(Seen::Closes)),
             Operation::Unmap { .. } => Ok(self.note(Seen::Unmaps)),
-            Operation::Msync { .. } => Ok(self.note(Seen::Syncs)),
-            Operation::Fault { page: FILE_PAGES.., .. } => Err(runtime::Error::new(ENOSPC)),
+            Operation::Msync { .. } | Operation::Sync => Ok(self.note(Seen::Syncs)),
+            Operation::Fault {
+                page: FILE_PAGES.., ..
+            } => Err(runtime::Error::new(ENOSPC)),
             Operation::Fault { flags, .. } => {
                 let store = flags.contains(FaultFlags::WRITE);
                 self.note(if store { Seen::Stores } else { Seen::Loads });
                 self.grant(store)
             }
-            Operation::Call { words: [order, argument, _], other } => self.obey(request, order, argument, other),
+            Operation::Call {
+                words: [order, argument, _],
+                other,
+            } => self.obey(request, order, argument, other),
             _ => Err(runtime::Error::new(EOPNOTSUPP)),
         }
     }
 
-    fn obey(&self, request: &mut Request, order: u64, argument: u64, other: Option<u64>) -> Result<usize> {
+    fn obey(
+        &self,
+        request: &mut Request,
+        order: u64,
+        argument: u64,
+        other: Option<u64>,
+    ) -> Result<usize> {
         let who = *request.credentials();
         match order {
             REVERSE => request.payload_mut().reverse(),
             WHO => return Ok((who.uid + who.gid + who.groups().iter().sum::<u32>()) as usize),
-            CRASH if request.handle() == 0 && u64::from(request.attempt()) < argument => process::exit(9),
+            CRASH if request.handle() == 0 && u64::from(request.attempt()) < argument => {
+                process::exit(9)
+            }
             CRASH => return Ok(request.attempt() as usize),
             WRITE_PROTECT => self.socket.write_protect(OBJECT, 0..u64::MAX)?,
             REVOKE => self.socket.revoke(OBJECT, 0..u64::MAX)?,
@@ -170,6 +225,8 @@ impl Toy {
                 self.counter(Seen::Bank).store(argument % 2, SeqCst);
                 self.grant(false)?;
             }
+            WHERE => return Ok(runtime::system::current_cpu()),
+            SET_SYNCED => self.socket.set_synced(argument != 0)?,
             OTHER => return Ok(other.unwrap_or(0) as usize),
             _ => return Err(runtime::Error::new(EOPNOTSUPP)),
         }
@@ -179,7 +236,13 @@ impl Toy {
     fn grant(&self, writable: bool) -> Result<usize> {
         let offset = self.seen(Seen::Bank) * HUGE_PAGE_SIZE as u64;
         let memory = self.banks.fd().raw() as u32;
-        let run = Run { page: 0, pages: FILE_PAGES, offset, memory, writable: writable.into() };
+        let run = Run {
+            page: 0,
+            pages: FILE_PAGES,
+            offset,
+            memory,
+            writable: writable.into(),
+        };
         self.socket.grant(OBJECT, &[run]).map(|()| 0)
     }
 }
