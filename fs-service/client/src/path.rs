@@ -18,7 +18,6 @@ pub struct Path<'a> {
 /// Anything that names a file: a string, bytes, a [`Path`] or an open [`File`].
 pub trait AsPath {
     /// The name.
-    #[inline]
     fn as_path(&self) -> Path<'_>;
 }
 
