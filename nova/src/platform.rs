@@ -1,6 +1,5 @@
 //! What the file system needs from the system around it: a clock, threads and a way to wait.
 
-use alloc::sync::Arc;
 use core::sync::atomic::AtomicU32;
 
 use crate::{Commit, Timestamp};
@@ -55,9 +54,6 @@ pub trait Platform: Send + Sync {
     /// Called once that store is durable, and before anything else can build on it.
     fn after_commit(&self) {}
 }
-
-/// A platform shared with the file systems that use it.
-pub(crate) type SharedPlatform = Arc<dyn Platform>;
 
 #[cfg(feature = "std")]
 pub use host::HostPlatform;

@@ -92,6 +92,7 @@ impl<'a> Entry<'a> {
     }
 
     /// The entry at the start of `bytes`, if it is whole and valid.
+    #[inline]
     pub fn decode(bytes: &'a [u8], offset: u64, geometry: &Geometry) -> Option<Self> {
         let (header, _) = Header::ref_from_prefix(bytes).ok()?;
         let length = usize::from(header.length.get());
@@ -112,6 +113,7 @@ impl<'a> Entry<'a> {
         valid.then_some(entry)
     }
 
+    #[inline(always)]
     fn is_in_range(&self) -> bool {
         match self.body {
             Body::Extent {
@@ -251,6 +253,7 @@ impl<'a> Body<'a> {
         }
     }
 
+    #[inline(always)]
     fn decode(kind: u8, bytes: &'a [u8], geometry: &Geometry) -> Option<Self> {
         Some(match kind {
             kind::STAMP if bytes.is_empty() => Self::Stamp,

@@ -171,6 +171,15 @@ impl Extents {
                 *packed = pack(&new);
                 return displaced(old);
             }
+            // A copy in the middle of an extent can merge with nothing.
+            let is_inside = old.page < new.page && new.pages().end < old.pages().end;
+            if is_inside && old.blocks_at(new.page).first != new.blocks.first {
+                packed.count = (new.page - old.page) as u32;
+                let rest = old.clip(&(new.pages().end..u64::MAX));
+                self.by_page.insert(new.page, pack(&new));
+                self.by_page.insert(rest.page, pack(&rest));
+                return displaced(old.clip(&new.pages()));
+            }
             if old.pages().end > new.page {
                 return self.insert_over(new, displaced);
             }

@@ -246,12 +246,16 @@ impl File {
         new: Option<Extent>,
         mut outdate: impl FnMut(Outdated),
     ) -> u64 {
-        let mut displaced_pages = 0;
+        let mut killed = 0;
         let displaced = |old: Extent| {
-            displaced_pages += old.count;
-            // An entry may map the same blocks again, to say that their contents have changed.
             if new.is_none_or(|new| new.blocks_at(old.page).first != old.blocks.first) {
+                // Each page may have had an entry of its own.
+                killed += old.count;
                 outdate(Outdated::Data(old));
+            } else {
+                // The same blocks are mapped again, to say that their contents have changed. That
+                // happens to a whole extent at a time, over and over.
+                killed += 1;
             }
         };
         match new {
@@ -265,7 +269,7 @@ impl File {
         } else if !self.exposed.is_empty() {
             self.exposed.remove(pages);
         }
-        displaced_pages + u64::from(new.is_none())
+        killed + u64::from(new.is_none())
     }
 }
 

@@ -7,19 +7,19 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use hashbrown::HashSet;
+use hashbrown::HashMap;
 
 use crate::format::Epoch;
 use crate::format::entry::{Body, Entry};
 use crate::space::range_set::RangeSet;
 
 /// What an entry adds to, or removes from, one of a file's maps.
-enum Key<'a> {
+enum Key {
     None,
     /// Pages of a file, or ids of snapshots.
     Range(Range<u64>),
-    Name(&'a [u8]),
-    Value(&'a [u8]),
+    /// The name of a file or of a value, by its number among the log's names.
+    Name(usize),
 }
 
 /// Bits for the single values that an entry can set, above those of its stamps.
@@ -28,23 +28,54 @@ const OWNER: u8 = 1 << 4;
 const LINKS: u8 = 1 << 5;
 const ROLLBACK: u8 = 1 << 6;
 
-struct Effect<'a> {
+struct Effect {
     fields: u8,
-    key: Key<'a>,
+    key: Key,
     adds: bool,
 }
 
-fn effect<'a>(entry: &Entry<'a>) -> Effect<'a> {
+/// Numbers the names of files and of values, so that each entry's name is hashed only once.
+struct Names<'a> {
+    files: HashMap<&'a [u8], usize>,
+    values: HashMap<&'a [u8], usize>,
+}
+
+impl<'a> Names<'a> {
+    /// Growing the table would cost as much as filling it.
+    fn with_room_for(entries: &[Entry]) -> Self {
+        let binds = |entry: &&Entry| matches!(entry.body, Body::Name { child: Some(_), .. });
+        Self {
+            files: HashMap::with_capacity(entries.iter().filter(binds).count()),
+            values: HashMap::new(),
+        }
+    }
+
+    fn count(&self) -> usize {
+        self.files.len() + self.values.len()
+    }
+
+    fn file(&mut self, name: &'a [u8]) -> Key {
+        let next = self.count();
+        Key::Name(*self.files.entry(name).or_insert(next))
+    }
+
+    fn value(&mut self, name: &'a [u8]) -> Key {
+        let next = self.count();
+        Key::Name(*self.values.entry(name).or_insert(next))
+    }
+}
+
+fn effect<'a>(entry: &Entry<'a>, names: &mut Names<'a>) -> Effect {
     let id_range = |ids: Range<Epoch>| Key::Range(ids.start.into()..ids.end.into());
     let (fields, key, adds) = match entry.body {
         Body::Extent {
             ref pages, blocks, ..
         } => (SIZE, Key::Range(pages.clone()), blocks.is_some()),
-        Body::Name { name, child } => (0, Key::Name(name), child.is_some()),
+        Body::Name { name, child } => (0, names.file(name), child.is_some()),
         Body::Owner { .. } => (OWNER, Key::None, false),
         Body::Links { .. } => (LINKS, Key::None, false),
-        Body::Value { name, .. } => (0, Key::Value(name), true),
-        Body::DropValue { name } => (0, Key::Value(name), false),
+        Body::Value { name, .. } => (0, names.value(name), true),
+        Body::DropValue { name } => (0, names.value(name), false),
         Body::Snapshot { id, .. } => (0, id_range(id..id + 1), true),
         Body::DropSnapshots { ref ids, rollback } => (
             if rollback { ROLLBACK } else { 0 },
@@ -63,45 +94,47 @@ fn effect<'a>(entry: &Entry<'a>) -> Effect<'a> {
     }
 }
 
-#[derive(Default)]
-struct KeySet<'a> {
+struct KeySet {
     ranges: RangeSet,
-    names: HashSet<&'a [u8]>,
-    values: HashSet<&'a [u8]>,
+    /// A name is in the set if its mark is `present`, so that clearing the set takes no time.
+    marks: Vec<u32>,
+    present: u32,
 }
 
-impl<'a> KeySet<'a> {
-    /// Growing a set of names would cost as much as filling it.
-    fn with_room_for(entries: &[Entry]) -> Self {
-        let names = entries
-            .iter()
-            .filter(|entry| matches!(entry.body, Body::Name { child: Some(_), .. }));
+impl KeySet {
+    fn new(names: usize) -> Self {
         Self {
-            names: HashSet::with_capacity(names.count()),
-            ..Self::default()
+            ranges: RangeSet::default(),
+            marks: alloc::vec![0; names],
+            present: 1,
         }
+    }
+
+    fn clear(&mut self) {
+        self.ranges = RangeSet::default();
+        self.present += 1;
     }
 
     fn overlaps(&self, key: &Key) -> bool {
         match *key {
             Key::None => false,
             Key::Range(ref range) => self.ranges.overlaps(range),
-            Key::Name(name) => self.names.contains(name),
-            Key::Value(name) => self.values.contains(name),
+            Key::Name(name) => self.marks[name] == self.present,
         }
     }
 
     /// Returns whether any of it was missing.
-    fn insert(&mut self, key: Key<'a>) -> bool {
-        match key {
+    fn insert(&mut self, key: &Key) -> bool {
+        match *key {
             Key::None => false,
-            Key::Range(range) => {
+            Key::Range(ref range) => {
                 let before = self.ranges.count();
-                self.ranges.insert(range);
+                self.ranges.insert(range.clone());
                 self.ranges.count() != before
             }
-            Key::Name(name) => self.names.insert(name),
-            Key::Value(name) => self.values.insert(name),
+            Key::Name(name) => {
+                core::mem::replace(&mut self.marks[name], self.present) != self.present
+            }
         }
     }
 
@@ -109,8 +142,7 @@ impl<'a> KeySet<'a> {
         match *key {
             Key::None => {}
             Key::Range(ref range) => self.ranges.remove(range),
-            Key::Name(name) => drop(self.names.remove(name)),
-            Key::Value(name) => drop(self.values.remove(name)),
+            Key::Name(name) => self.marks[name] = 0,
         }
     }
 }
@@ -123,27 +155,38 @@ enum Need {
     WhileCancelling,
 }
 
-pub(super) struct Liveness<'e, 'a> {
-    entries: &'e [Entry<'a>],
+pub(super) struct Liveness {
+    effects: Vec<Effect>,
     needs: Vec<Need>,
+    names: usize,
 }
 
-impl<'e, 'a> Liveness<'e, 'a> {
+impl Liveness {
     /// `snapshot_between` says whether a snapshot sees the first epoch but not the second.
-    pub fn of(entries: &'e [Entry<'a>], snapshot_between: impl Fn(Epoch, Epoch) -> bool) -> Self {
+    pub fn of(entries: &[Entry], snapshot_between: impl Fn(Epoch, Epoch) -> bool) -> Self {
+        let mut names = Names::with_room_for(entries);
+        let effects: Vec<_> = entries
+            .iter()
+            .map(|entry| effect(entry, &mut names))
+            .collect();
         let mut needs = alloc::vec![Need::Dead; entries.len()];
-        let (mut set_later, mut covered) = (0, KeySet::with_room_for(entries));
+        let (mut set_later, mut covered) = (0, KeySet::new(names.count()));
         for (index, entry) in entries.iter().enumerate().rev() {
             let next = entries.get(index + 1);
-            if next.is_some_and(|next| snapshot_between(entry.epoch, next.epoch)) {
-                (set_later, covered) = (0, KeySet::default());
+            if next.is_some_and(|next| {
+                next.epoch != entry.epoch && snapshot_between(entry.epoch, next.epoch)
+            }) {
+                set_later = 0;
+                covered.clear();
             }
-            let Effect { fields, key, adds } = effect(entry);
+            let Effect {
+                fields,
+                ref key,
+                adds,
+            } = effects[index];
             let is_covered = match entry.body {
                 // The later pieces of a value live and die with its first.
-                Body::Value {
-                    name, offset: 1.., ..
-                } => covered.values.contains(name),
+                Body::Value { offset: 1.., .. } => covered.overlaps(key),
                 _ => !covered.insert(key),
             };
             // The last entry always stays: it holds the tail, and the log's newest epoch.
@@ -154,27 +197,30 @@ impl<'e, 'a> Liveness<'e, 'a> {
             }
             set_later |= fields;
         }
-        Self { entries, needs }
+        Self {
+            effects,
+            needs,
+            names: names.count(),
+        }
     }
 
     /// For each run of entries, in order, whether it must stay, given that a run stays whole.
     pub fn select(&self, runs: impl Iterator<Item = Range<usize>>) -> Vec<bool> {
-        let mut present = KeySet::with_room_for(self.entries);
+        let mut present = KeySet::new(self.names);
         // Without cancelling entries to judge, what is present does not matter.
         let track = self.needs.contains(&Need::WhileCancelling);
         let select_run = |run: Range<usize>| {
-            let members = self.entries[run.clone()].iter().zip(&self.needs[run]);
-            let stays = members.clone().any(|(entry, &need)| {
+            let members = self.effects[run.clone()].iter().zip(&self.needs[run]);
+            let stays = members.clone().any(|(effect, &need)| {
                 need == Need::Live
-                    || (need == Need::WhileCancelling && present.overlaps(&effect(entry).key))
+                    || (need == Need::WhileCancelling && present.overlaps(&effect.key))
             });
-            for (entry, &need) in members.filter(|_| stays && track) {
-                let Effect { key, adds, .. } = effect(entry);
-                if adds {
-                    present.insert(key);
+            for (effect, &need) in members.take_while(|_| stays && track) {
+                if effect.adds {
+                    present.insert(&effect.key);
                 } else if need != Need::Dead {
                     // A dead entry may go at any time, so nothing may rely on what it cancels.
-                    present.remove(&key);
+                    present.remove(&effect.key);
                 }
             }
             stays

@@ -95,15 +95,14 @@ impl Media for Memory {
             "streams are in whole words"
         );
         let to = self.address(offset, bytes.len());
-        let unaligned = (offset.wrapping_neg() % 32) as usize;
-        // SAFETY: `address` checked the range. It is aligned to 8, and to 32 after `unaligned`
-        // bytes. Holding an `Accelerated` proves AVX2.
+        // SAFETY: `address` checked the range, which is aligned to 8. Holding an `Accelerated`
+        // proves AVX2.
         unsafe {
-            match (self.cpu.accelerated, bytes.split_at_checked(unaligned)) {
-                (Some(cpu), Some((head, rest))) => {
-                    x86::stream_words(to, head);
-                    cpu.stream(to.add(unaligned), rest);
-                }
+            // Nearly all metadata is a word or a line, which need no loop.
+            match (bytes.len(), self.cpu.accelerated) {
+                (8, _) => x86::stream_words(to, &bytes[..8]),
+                (64, _) => x86::stream_words(to, &bytes[..64]),
+                (32.., Some(cpu)) => cpu.stream(to, bytes),
                 _ => x86::stream_words(to, bytes),
             }
         }

@@ -129,16 +129,19 @@ impl Accelerated {
         unsafe { checksum_strips(page) }
     }
 
-    /// Streams 32 bytes at a time, and any words that are left.
+    /// Streams 32 aligned bytes at a time, and the words before and after them.
     ///
     /// # Safety
-    /// `to` must be aligned to 32 and valid for `bytes.len()` stores.
+    /// `to` must be aligned to 8 and valid for `bytes.len()` stores.
     #[target_feature(enable = "avx2")]
     pub(super) unsafe fn stream(self, to: *mut u8, bytes: &[u8]) {
+        let (head, bytes) = bytes.split_at((to.addr().wrapping_neg() % 32).min(bytes.len()));
+        // SAFETY: the caller's promise.
+        unsafe { stream_words(to, head) };
         let (vectors, words) = bytes.as_chunks::<32>();
         // The compiler does not unroll a loop of streaming stores by itself.
         let (batches, rest) = vectors.as_chunks::<16>();
-        let mut to = to.cast::<__m256i>();
+        let mut to = to.wrapping_add(head.len()).cast::<__m256i>();
         // SAFETY: the caller's promise for the stores; each load is of one whole array.
         unsafe {
             for batch in batches {

@@ -124,8 +124,8 @@ impl FileSystem {
         volume.mount_id.store(0, Ordering::Relaxed);
         let recovered = volume.recovered.load(Ordering::Relaxed);
         *self = Self::mount(
-            volume.store.media.clone(),
-            volume.store.platform.clone(),
+            volume.store.media.share(),
+            volume.store.platform.share(),
             &volume.options,
         )?;
         self.volume.recovered.store(recovered, Ordering::Relaxed);

@@ -39,11 +39,16 @@ impl Store {
         self.select_bad_blocks(range, |lost| lost)
     }
 
-    #[inline]
+    #[inline(always)]
     fn select_bad_blocks(&self, range: &Range<u64>, wanted: fn(bool) -> bool) -> Vec<u64> {
-        if !self.bad_blocks.any.load(Ordering::Acquire) {
-            return Vec::new();
+        match self.bad_blocks.any.load(Ordering::Acquire) {
+            true => self.search_bad_blocks(range, wanted),
+            false => Vec::new(),
         }
+    }
+
+    #[cold]
+    fn search_bad_blocks(&self, range: &Range<u64>, wanted: fn(bool) -> bool) -> Vec<u64> {
         let blocks = self.bad_blocks.blocks.read(self.platform());
         blocks
             .range(range.clone())

@@ -15,15 +15,15 @@ use core::ops::Range;
 use crate::format::geometry::Geometry;
 use crate::format::{Pair, word};
 use crate::limits::PAGE_SIZE;
-use crate::platform::SharedPlatform;
-use crate::sync::{AtomicU64, Lock, Ordering};
+
+use crate::sync::{AtomicU64, Lock, Ordering, Shared};
 use crate::{Media, Platform, Result};
 use bad_blocks::BadBlocks;
 use lanes::LaneMap;
 
 pub(crate) struct Store {
-    pub media: Arc<dyn Media>,
-    pub platform: SharedPlatform,
+    pub media: Shared<dyn Media>,
+    pub platform: Shared<dyn Platform>,
     pub geometry: Geometry,
     pub lanes: LaneMap,
     pub bad_blocks: BadBlocks,
@@ -61,14 +61,14 @@ impl Tally {
 impl Store {
     pub fn new(
         media: Arc<dyn Media>,
-        platform: SharedPlatform,
+        platform: Arc<dyn Platform>,
         geometry: Geometry,
         write_protect: bool,
     ) -> Self {
         Self {
             lanes: LaneMap::new(&geometry, &media.nodes()),
-            media,
-            platform,
+            media: Shared::new(media),
+            platform: Shared::new(platform),
             geometry,
             bad_blocks: BadBlocks::default(),
             tallies: Tallies::default(),
@@ -77,6 +77,7 @@ impl Store {
         }
     }
 
+    #[inline]
     pub fn platform(&self) -> &dyn Platform {
         &*self.platform
     }

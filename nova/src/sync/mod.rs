@@ -6,6 +6,7 @@
 
 #![allow(unsafe_code)]
 
+mod shared;
 mod spread;
 
 use core::cell::UnsafeCell;
@@ -14,6 +15,7 @@ pub(crate) use core::sync::atomic::Ordering;
 #[cfg(not(test))]
 pub(crate) use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
+pub(crate) use shared::Shared;
 #[cfg(test)]
 pub(crate) use spread::HANDOVERS_TO_SPREAD;
 pub(crate) use spread::SpreadLock;
