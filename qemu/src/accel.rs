@@ -55,6 +55,7 @@ fn boots_on_kvm(deadline: Duration) -> bool {
     let hardware = Hardware {
         accelerator: Accelerator::Kvm,
         cpus: 2,
+        nodes: 1,
         memory: 128 << 20,
         preallocate: false,
     };

@@ -10,7 +10,7 @@ use nova::Protection;
 use nova_experiments::{self as experiments, Mode, Runner};
 
 use crate::guest::{Guest, Job};
-use crate::image;
+use crate::image::Images;
 use crate::log::Log;
 use crate::machine::{self, Machine};
 use crate::options::Options;
@@ -100,7 +100,7 @@ impl Runner for Bench<'_> {
             }
         };
         let mut output = Vec::new();
-        let status = machine.boot(&Guest::new(job, &options), None, &mut output)?;
+        let status = machine.boot(&Guest::new(job, &options), &[], &mut output)?;
         ensure!(status == 0, "the workload ended with status {status}");
         String::from_utf8(output).context("the workload's output is not text")
     }
@@ -108,8 +108,8 @@ impl Runner for Bench<'_> {
 
 /// Returns what the system wrote to its serial port before it powered off.
 fn boot_peer(mut builder: Builder, command_line: &str, options: &Options) -> Result<String> {
-    let (image, (mut port, guests_end)) = (image::temporary(options)?, UnixStream::pair()?);
-    builder.nvdimm(image.file())?;
+    let (images, (mut port, guests_end)) = (Images::temporary(1, options)?, UnixStream::pair()?);
+ builder.nvdimm(images.files[0].file())?;
     builder.linux(command_line, guests_end);
     port.set_read_timeout(options.timeout)?;
     let qemu = builder.spawn(options.verbose)?;

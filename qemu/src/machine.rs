@@ -2,13 +2,13 @@
 
 use std::io::Write;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
-use nova::Media;
 
 use crate::guest::Guest;
+use crate::image::Images;
 use crate::machine_check::Injector;
 use crate::options::Options;
 use crate::qemu::{self, Hardware};
@@ -29,6 +29,7 @@ impl<'a> Machine<'a> {
         let hardware = Hardware {
             accelerator: accel::choose(options, &qemu::locate()?)?,
             cpus: cpus(options),
+            nodes: options.nodes.min(cpus(options)),
             memory: options.memory,
             preallocate: false,
         };
@@ -39,20 +40,21 @@ impl<'a> Machine<'a> {
         })
     }
 
-    /// Boots `guest` on the image at `path`, or else on a fresh one, and returns its job's status.
+    /// Boots `guest` on the images at `paths`, and returns its job's status. Without any, each node
+    /// gets a fresh one.
     pub fn boot(
         &self,
         guest: &Guest,
-        path: Option<&Path>,
+        paths: &[PathBuf],
         stdout: &mut (dyn Write + Send),
     ) -> Result<u8> {
         let options = self.options;
-        let image = match path {
-            Some(path) => image::open_or_create(path, options)?,
-            None => image::temporary(options)?,
+        let images = match paths {
+            [] => Images::temporary(self.hardware.nodes, options)?,
+            _ => Images::open_or_create(paths, options)?,
         };
         let mut session = Session {
-            image: Some(image.file()),
+            images: &images.files,
             timeout: options.timeout,
             verbose: options.verbose,
             ..Session::new(self.hardware, guest)
@@ -66,15 +68,19 @@ impl<'a> Machine<'a> {
             let (ours, qemus) = UnixStream::pair()?;
             session.monitor = Some(qemus);
             session.run(
-                &mut Injector::new(stdout, marker, image.file(), ours),
+                &mut Injector::new(stdout, marker, &images, ours),
                 self.terminal,
             )?
         } else {
             session.run(stdout, self.terminal)?
         };
-        if let Some(path) = path {
+        if !paths.is_empty() {
             // The guest's flushes reach only the host's page cache.
-            image.sync().with_context(|| format!("{path:?}"))?;
+            images
+                .set
+                .media()
+                .sync()
+                .with_context(|| image::show(paths))?;
         }
         Ok(status)
     }
@@ -84,7 +90,9 @@ impl<'a> Machine<'a> {
 pub fn cpus(options: &Options) -> u32 {
     let host_cpus = thread::available_parallelism().map_or(1, usize::from);
     let most = if options.icount { 1 } else { MOST_DEFAULT_CPUS };
-    options.cpus.unwrap_or(host_cpus.min(most) as u32)
+    options
+        .cpus
+        .unwrap_or((host_cpus.min(most) as u32).max(options.nodes))
 }
 
 /// Puts the guest's programs and a socket for gdb in `directory`, and says how to use them.

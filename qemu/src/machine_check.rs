@@ -3,8 +3,8 @@
 //! QEMU cannot poison memory. So we overwrite the line in the image, which the guest shares, and
 //! have QEMU's monitor raise the machine check that a load from it would have.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
@@ -12,6 +12,9 @@ use std::{mem, thread};
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde_json::{Value, json};
+
+use crate::image::Images;
+use crate::qemu::nvdimm_id;
 
 const LINE: u64 = 64;
 
@@ -34,19 +37,19 @@ pub struct Injector<'a, W> {
     marker: &'a str,
     /// The start of the line being printed.
     line: Vec<u8>,
-    image: &'a File,
+    images: &'a Images,
     monitor: BufReader<UnixStream>,
     last_raised: Option<Instant>,
 }
 
 impl<'a, W: Write> Injector<'a, W> {
-    pub fn new(output: W, marker: &'a str, image: &'a File, monitor: UnixStream) -> Self {
+    pub fn new(output: W, marker: &'a str, images: &'a Images, monitor: UnixStream) -> Self {
         let monitor = BufReader::new(monitor);
         Self {
             output,
             marker,
             line: Vec::new(),
-            image,
+            images,
             monitor,
             last_raised: None,
         }
@@ -69,7 +72,7 @@ impl<'a, W: Write> Injector<'a, W> {
             Some(digits) => u64::from_str_radix(digits, 16).ok(),
             None => nova::parse_size(text).ok(),
         };
-        let size = self.image.metadata()?.len();
+        let size = self.images.set.media().size();
         let offset = offset.filter(|&offset| offset < size);
         self.raise(
             offset.with_context(|| format!("{text:?} is not an offset in the image"))? / LINE
@@ -82,15 +85,16 @@ impl<'a, W: Write> Injector<'a, W> {
             Some(last) => thread::sleep(GAP.saturating_sub(last.elapsed())),
             None => _ = self.ask("qmp_capabilities", json!({}))?,
         }
-        let devices = self.ask("query-memory-devices", json!({}))?;
-        let base = devices[0]["data"]["addr"]
-            .as_u64()
-            .context("QEMU lists no NVDIMM")?;
+        let place = self.images.set.locate(offset..offset + LINE).next();
+        let (number, Range { start: offset, .. }) = place.context("no NVDIMM holds it")?;
+        let (image, path) = (self.images.files[number].file(), nvdimm_id(number));
+        let base = self.ask("qom-get", json!({ "path": path, "property": "addr" }))?;
+        let base = base.as_u64().context("QEMU gives the NVDIMM no address")?;
 
         let mut line = [0; LINE as usize];
-        self.image.read_exact_at(&mut line, offset)?;
+        image.read_exact_at(&mut line, offset)?;
         // Inverted, so that every byte is wrong.
-        self.image.write_all_at(&line.map(|byte| !byte), offset)?;
+        image.write_all_at(&line.map(|byte| !byte), offset)?;
 
         let address = base + offset;
         let command =

@@ -20,7 +20,7 @@ mod signals;
 mod terminal;
 
 use std::io;
-use std::path::Path;
+
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -73,6 +73,9 @@ fn run(options: &Options) -> Result<u8> {
         (None, None) => Job::Shell,
     };
     let guest = Guest::new(job, options);
-    let image = options.image.as_deref().unwrap_or(Path::new(DEFAULT_IMAGE));
-    Machine::new(options, &terminal)?.boot(&guest, Some(image), &mut io::stdout())
+    let images = match &options.image[..] {
+        [] => &[DEFAULT_IMAGE.into()],
+        given => given,
+    };
+    Machine::new(options, &terminal)?.boot(&guest, images, &mut io::stdout())
 }

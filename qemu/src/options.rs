@@ -14,6 +14,7 @@ use crate::guest::Replacement;
 
 const USAGE_STATUS: i32 = 2;
 const MOST_CPUS: i64 = 64;
+const MOST_NODES: i64 = 8;
 const MEMORY: std::ops::RangeInclusive<u64> = 64 << 20..=1 << 40;
 
 const EXAMPLES: &str = "\
@@ -22,6 +23,7 @@ Examples:
   nova-qemu -c 'echo hello > a.txt; ls -l'  run commands, then power off
   nova-qemu -c 'cat > copy' < file          standard input and output carry any bytes
   nova-qemu --image big.img --size 8G       format and use another image
+  nova-qemu --nodes 2 --image a --image b   two NVDIMMs, on two NUMA nodes
   nova-qemu exec sqlite3 notes.db           a Linux program of the host's
   nova-qemu bench micro                     measure it
 
@@ -45,11 +47,11 @@ pub struct Options {
     #[arg(short = 'c', value_name = "SCRIPT", allow_hyphen_values = true)]
     pub script: Option<OsString>,
 
-    /// The NVDIMM's contents; created and formatted if missing [default: nova.img]
+    /// An NVDIMM's contents, formatted if missing; repeat it for each NVDIMM [default: nova.img]
     #[arg(long, value_name = "FILE", help_heading = "Image")]
-    pub image: Option<PathBuf>,
+    pub image: Vec<PathBuf>,
 
-    /// The size of a new image, such as 512M or 1.5G [default: 1G]
+    /// The size of each new image, such as 512M or 1.5G [default: 1G]
     #[arg(long, value_parser = nova::parse_size, allow_hyphen_values = true, help_heading = "Image")]
     pub size: Option<u64>,
 
@@ -65,6 +67,11 @@ pub struct Options {
     #[arg(long, value_name = "N", help_heading = "Machine")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=MOST_CPUS))]
     pub cpus: Option<u32>,
+
+    /// NUMA nodes, which share the CPUs and the DRAM equally and take the NVDIMMs in turn
+    #[arg(long, value_name = "N", default_value_t = 1, help_heading = "Machine")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=MOST_NODES))]
+    pub nodes: u32,
 
     /// The guest's DRAM
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = memory)]
@@ -160,12 +167,16 @@ impl Options {
     fn check(self) -> Result<Self, clap::Error> {
         let conflict = if self.script.is_some() && self.command.is_some() {
             "-c cannot be combined with a command; quote the whole script as one argument"
-        } else if matches!(self.command, Some(Command::Bench(_))) && self.image.is_some() {
+        } else if matches!(self.command, Some(Command::Bench(_))) && !self.image.is_empty() {
             "bench makes fresh images of its own, so it takes no --image"
         } else if self.icount && self.accel == Accel::Kvm {
             "--icount needs TCG, so it cannot be combined with --accel kvm"
         } else if self.icount && self.cpus.is_some_and(|cpus| cpus > 1) {
             "--icount counts the instructions of one CPU, so --cpus must be 1"
+        } else if self.nodes > self.cpus.unwrap_or(if self.icount { 1 } else { u32::MAX }) {
+            "each of the --nodes needs a CPU"
+        } else if self.image.len() > nova::limits::MAX_DEVICES as usize {
+            "a file system has at most 64 --image files"
         } else {
             return Ok(self);
         };

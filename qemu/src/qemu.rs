@@ -39,16 +39,51 @@ pub enum Accelerator {
 pub struct Hardware {
     pub accelerator: Accelerator,
     pub cpus: u32,
+    /// NUMA nodes: no more than `cpus`.
+    pub nodes: u32,
     pub memory: u64,
     /// Touch all memory before booting, so that no measurement includes a host page fault.
     pub preallocate: bool,
+}
+
+impl Hardware {
+    fn numa_arguments(self) -> impl Iterator<Item = String> {
+        (0..self.nodes).flat_map(move |node| {
+            let share = |total: u64| {
+                let start_of = |node: u32| total * u64::from(node) / u64::from(self.nodes);
+                start_of(node)..start_of(node + 1)
+            };
+            let (cpus, memory) = (share(self.cpus.into()), share(self.memory / MIB));
+            let (size, prealloc) = (memory.end - memory.start, switch(self.preallocate));
+            [
+                "-object".into(),
+                format!("memory-backend-ram,id=ram{node},size={size}M,prealloc={prealloc}"),
+                "-numa".into(),
+                format!(
+                    "node,nodeid={node},cpus={}-{},memdev=ram{node}",
+                    cpus.start,
+                    cpus.end - 1
+                ),
+            ]
+        })
+    }
+}
+
+fn switch(on: bool) -> &'static str {
+    if on { "on" } else { "off" }
+}
+
+/// QEMU's name for NVDIMM `number`.
+pub fn nvdimm_id(number: usize) -> String {
+    format!("nvdimm{number}")
 }
 
 /// A command line in the making.
 pub struct Builder {
     command: Command,
     hardware: Hardware,
-    nvdimm_bytes: u64,
+    /// The size of each.
+    nvdimms: Vec<u64>,
     inherited: Vec<OwnedFd>,
 }
 
@@ -66,7 +101,10 @@ impl Builder {
         // The default of 40 bits leaves no room for an image of 1 TiB. KVM takes the host's.
         command.args(["-cpu", "max,phys-bits=42"]);
         command.args(["-device", "isa-debug-exit,iobase=0xf4"]);
-        command.args(["-smp", &hardware.cpus.to_string()]);
+        command.args(["-smp", &format!("{0},sockets={0}", hardware.cpus)]);
+        if hardware.nodes > 1 {
+            command.args(hardware.numa_arguments());
+        }
         command.args(match hardware.accelerator {
             Accelerator::Kvm => &["-accel", "kvm"][..],
             Accelerator::Tcg => &["-accel", "tcg"],
@@ -76,7 +114,7 @@ impl Builder {
         Self {
             command,
             hardware,
-            nvdimm_bytes: 0,
+            nvdimms: Vec::new(),
             inherited: Vec::new(),
         }
     }
@@ -107,16 +145,15 @@ impl Builder {
         self.connect("-serial", "log", port);
     }
 
+    /// Adds an NVDIMM, on the next node.
     pub fn nvdimm(&mut self, image: &File) -> io::Result<()> {
-        self.nvdimm_bytes = image.metadata()?.len();
-        let prealloc = if self.hardware.preallocate {
-            "on"
-        } else {
-            "off"
-        };
-        let settings = format!(",align=2M,prealloc={prealloc}");
-        self.shared_memory("image", image.try_clone()?, self.nvdimm_bytes, &settings);
-        self.command.args(["-device", "nvdimm,memdev=image"]);
+        let (number, size) = (self.nvdimms.len(), image.metadata()?.len());
+        self.nvdimms.push(size);
+        let (id, node) = (nvdimm_id(number), number as u32 % self.hardware.nodes);
+        let settings = format!(",align=2M,prealloc={}", switch(self.hardware.preallocate));
+        self.shared_memory(&format!("{id}-image"), image.try_clone()?, size, &settings);
+        let device = format!("nvdimm,id={id},memdev={id}-image,node={node}");
+        self.command.args(["-device", &device]);
         Ok(())
     }
 
@@ -137,9 +174,10 @@ impl Builder {
     /// Starts QEMU. The calling thread must outlive it.
     pub fn spawn(mut self, verbose: bool) -> Result<Qemu> {
         let memory = self.hardware.memory / MIB;
-        let most = (self.hardware.memory + self.nvdimm_bytes + GIB) / MIB;
+        let slots = self.nvdimms.len().max(1);
+        let most = (self.hardware.memory + self.nvdimms.iter().sum::<u64>() + GIB) / MIB;
         self.command
-            .args(["-m", &format!("{memory}M,slots=1,maxmem={most}M")]);
+            .args(["-m", &format!("{memory}M,slots={slots},maxmem={most}M")]);
         if verbose {
             let arguments = self
                 .command

@@ -1,15 +1,16 @@
 //! One boot, from starting QEMU to saying how it ended. Fill in a [`Session`] and run it.
 
-use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, panic, thread};
 
 use anyhow::{Result, anyhow};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{self, Signal};
+use nova::Image;
 
 use crate::console::{Console, Served};
 use crate::guest::Guest;
@@ -28,7 +29,7 @@ const TICK_MILLISECONDS: u8 = 100;
 pub struct Session<'a> {
     pub hardware: Hardware,
     pub guest: &'a Guest,
-    pub image: Option<&'a File>,
+    pub images: &'a [Arc<Image>],
     pub monitor: Option<UnixStream>,
     pub debugger: Option<UnixListener>,
     pub timeout: Option<Duration>,
@@ -59,7 +60,7 @@ impl<'a> Session<'a> {
         Self {
             hardware,
             guest,
-            image: None,
+            images: &[],
             monitor: None,
             debugger: None,
             timeout: None,
@@ -144,8 +145,8 @@ impl<'a> Session<'a> {
         let mut builder = Builder::new(self.hardware);
         builder.boot(self.guest.kernel(), &self.guest.archive())?;
         builder.console(log_port, console_port);
-        if let Some(image) = self.image {
-            builder.nvdimm(image)?;
+        for image in self.images {
+            builder.nvdimm(image.file())?;
         }
         if let Some(monitor) = self.monitor.take() {
             builder.monitor(monitor);

@@ -7,6 +7,7 @@ mod pty;
 mod bad_input;
 mod bench;
 mod bench_examples;
+mod devices;
 mod files;
 mod host_tools;
 mod kernel;

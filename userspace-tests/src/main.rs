@@ -10,6 +10,7 @@ extern crate alloc;
 mod harness;
 
 mod console;
+mod devices;
 mod files;
 mod kernel;
 mod options;
@@ -18,6 +19,7 @@ mod power_cuts;
 const SUITES: &[harness::Suite] = &[
     // One line for each module.
     console::SUITE,
+    devices::SUITE,
     kernel::capabilities::SUITE,
     kernel::grants::SUITE,
     kernel::isolation::SUITE,

@@ -25,7 +25,7 @@ use runtime::process::{self, Child, Credentials, ExitStatus};
 use runtime::thread;
 use runtime::time::Duration;
 
-const PAGE: usize = 4096;
+pub const PAGE: usize = 4096;
 const HUGE: usize = 2 << 20;
 
 /// The number of the error that `result` must be.
@@ -35,14 +35,14 @@ fn errno<T: Debug>(result: fs::Result<T>) -> i32 {
 }
 
 /// Bytes that differ from page to page, and from seed to seed.
-fn pattern(seed: u64, length: usize) -> Vec<u8> {
+pub fn pattern(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
 
 /// A new file that holds `contents`, open for reading and writing.
-fn file_with(path: &str, contents: &[u8]) -> File {
+pub fn file_with(path: &str, contents: &[u8]) -> File {
     let file = File::create(path).unwrap();
     file.write_all_at(contents, 0).unwrap();
     file
@@ -53,13 +53,13 @@ fn open_to_change(path: &str) -> File {
 }
 
 /// Maps the whole of a file that exists, for loads and stores.
-fn map_whole(path: &str) -> Mapping {
+pub fn map_whole(path: &str) -> Mapping {
     let file = open_to_change(path);
     file.map_shared(0, file.metadata().unwrap().size as usize)
         .unwrap()
 }
 
-fn contents(mapping: &Mapping) -> Vec<u8> {
+pub fn contents(mapping: &Mapping) -> Vec<u8> {
     let mut bytes = vec![0; mapping.len()];
     mapping.read(0, &mut bytes);
     bytes
@@ -80,7 +80,7 @@ fn become_user(uid: u32, groups: &[u32]) {
 }
 
 /// Waits until `condition` holds. The harness ends a test that waits for ever.
-fn eventually(mut condition: impl FnMut() -> bool) {
+pub fn eventually(mut condition: impl FnMut() -> bool) {
     while !condition() {
         thread::sleep(Duration::from_millis(1));
     }
