@@ -44,6 +44,20 @@ fn symlinks_lead_from_their_own_directory_or_from_the_root() {
 }
 
 #[test]
+fn a_path_that_leaves_a_nested_mount_is_handed_back() {
+    let script = "create f; symlink /mnt/f inside; symlink /mntf outside; symlink ../f up";
+    let machine = machine(Mode::FULL, script);
+    let mut options = Mode::FULL.mount_options();
+    (options.mount_point, options.nested) = (b"/mnt", true);
+    let (media, platform) = (machine.media().fork(), machine.platform().clone());
+    let fs = FileSystem::mount(media, platform, &options).unwrap();
+    assert_eq!(fs.at("inside").unwrap().ino(), fs.stat_of("f").ino);
+    for path in ["outside", "up", ".."] {
+        assert_eq!(fs.at(path).err(), Some(Error::CrossDevice), "{path}");
+    }
+}
+
+#[test]
 fn open_honours_its_flags() {
     let machine = machine(
         Mode::FULL,
