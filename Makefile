@@ -15,8 +15,9 @@ TEST_NEEDS += busybox=busybox sqlite3=sqlite3 mdb_dump=lmdb-utils /usr/include/l
 	tchtest=tokyocabinet-bin db_bench=rocksdb-tools postmark=postmark fio=fio \
 	redis-cli=redis-tools musl-gcc=musl-tools
 
-BENCH_NEEDS := $(RUN_NEEDS) busybox=busybox-static sqlite3=sqlite3 db_bench=rocksdb-tools \
-	postmark=postmark fio=fio cpio=cpio /sbin/depmod=kmod /sbin/mke2fs=e2fsprogs \
+# The libraries that experiments link to, and then the tools that make the peers.
+TEST_NEEDS += /usr/include/sqlite3.h=libsqlite3-dev /usr/include/tchdb.h=libtokyocabinet-dev
+BENCH_NEEDS = $(TEST_NEEDS) cpio=cpio /sbin/depmod=kmod /sbin/mke2fs=e2fsprogs \
 	/sbin/mkfs.xfs=xfsprogs /sbin/mkfs.btrfs=btrfs-progs
 
 SCRIPTS := .ci/run scripts/install-missing experiments/peers/init experiments/peers/prepare

@@ -17,7 +17,7 @@ pub const EXPERIMENTS: &[Experiment] = &[
     host::dram::EXPERIMENT,
     guest::postmark::EXPERIMENT,
     guest::filebench::EXPERIMENT,
-    guest::fxmark::EXPERIMENT,
+    guest::fxmark::PRIVATE,
     host::cleaning::SHORT,
     host::cleaning::LONG,
     host::recovery::EXPERIMENT,
@@ -29,6 +29,12 @@ pub const EXPERIMENTS: &[Experiment] = &[
     guest::protection::DATABASES,
     host::scribbles::EXPERIMENT,
     host::space::EXPERIMENT,
+    guest::sqlite::EXPERIMENT,
+    guest::mapped_stores::EXPERIMENT,
+    guest::redis::EXPERIMENT,
+    guest::fxmark::SHARED,
+    host::numa::EXPERIMENT,
+    guest::restart::EXPERIMENT,
     guest::example::EXPERIMENT,
 ];
 
@@ -56,7 +62,15 @@ pub const NOT_RERUN: &[(&str, &str)] = &[
     ),
     ("MongoDB, Exim, and TPC-C on Shore-MT", "Nothing stands in."),
     ("STT-RAM and PCM", "The media is as fast as DRAM."),
-    ("Chapter 5", "Nothing stands in."),
+    ("Mobibench", "Programs of ours make its inserts."),
+    (
+        "Changes inside Linux: JDD in ext4 and XFS, and CST locks",
+        "The peers are unchanged.",
+    ),
+    (
+        "Filebench on NUMA hardware",
+        "Reads and overwrites with an emulated penalty stand in.",
+    ),
 ];
 
 pub struct Experiment {

@@ -5,7 +5,7 @@
 use anyhow::{Context, Result, ensure};
 use nova::Protection;
 
-use crate::script::Script;
+use crate::script::{Peers, Script};
 use crate::{Job, Machine, Mode, Options, Runner, peers};
 
 pub struct Lab<'a> {
@@ -81,9 +81,9 @@ impl<'a> Lab<'a> {
         for _ in 0..script.rounds {
             samples.extend(self.in_each_mode(machine, modes, job)?);
         }
-        if self.peers {
+        if self.peers && script.peers != Peers::None {
             progress("Linux", machine);
-            samples.extend(peers::run(self.runner, machine, &prepared, script.rounds)?);
+            samples.extend(peers::run(self.runner, machine, script, &prepared)?);
         }
         Ok(samples)
     }

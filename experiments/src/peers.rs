@@ -8,7 +8,7 @@ use std::{env, fs};
 use anyhow::{Context, Result, ensure};
 
 use crate::lab::Sample;
-use crate::script::Prepared;
+use crate::script::{Peers, Prepared, Script};
 use crate::{Job, Machine, Runner};
 
 /// The peers that map the NVDIMM directly, and overwrite in place.
@@ -23,24 +23,29 @@ const LINUX_OPTIONS: &str = "console=ttyS0 quiet panic=-1 mitigations=off";
 pub fn run(
     runner: &dyn Runner,
     machine: &Machine,
-    script: &Prepared,
-    rounds: usize,
+    script: &Script,
+    prepared: &Prepared,
 ) -> Result<Vec<Sample>> {
     let directory = tempfile::tempdir()?;
     let path = |name| directory.path().join(name);
     fs::write(path("init"), include_str!("../peers/init"))?;
     fs::write(path("prepare"), include_str!("../peers/prepare"))?;
-    fs::write(path("job"), &script.text)?;
+    fs::write(path("job"), &prepared.text)?;
     let mut prepare = Command::new("sh");
-    prepare.arg("prepare").arg(cache()?).args(&script.files);
+    prepare.arg("prepare").arg(cache()?).args(&prepared.files);
     ensure!(
         prepare.current_dir(&directory).status()?.success(),
         "cannot prepare the Linux guest"
     );
+    let which = if script.peers == Peers::Dax {
+        "dax"
+    } else {
+        "all"
+    };
     let job = Job::Peer {
         kernel: &fs::read(path("kernel"))?,
         initrd: &fs::read(path("initrd"))?,
-        command_line: &format!("{LINUX_OPTIONS} -- {rounds}"),
+        command_line: &format!("{LINUX_OPTIONS} -- {} {which}", script.rounds),
     };
     parse_log(&runner.run(machine, job).context("on Linux")?)
 }

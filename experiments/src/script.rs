@@ -18,6 +18,15 @@ pub struct Script {
     /// Programs of the host's, each with its Debian package.
     installed: Vec<(&'static str, &'static str)>,
     pub rounds: usize,
+    pub peers: Peers,
+}
+
+/// Which of Linux's file systems `--peers` adds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Peers {
+    All,
+    Dax,
+    None,
 }
 
 struct Source {
@@ -41,6 +50,7 @@ impl Script {
             sources: Vec::new(),
             installed: Vec::new(),
             rounds: 1,
+            peers: Peers::All,
         }
     }
 
@@ -66,8 +76,12 @@ impl Script {
         Self { rounds, ..self }
     }
 
+    pub fn peers(self, peers: Peers) -> Self {
+        Self { peers, ..self }
+    }
+
     pub fn prepare(&self) -> Result<Prepared> {
-        locate("busybox", "busybox-static")?;
+        locate("busybox", "busybox")?;
         let directory = tempfile::tempdir()?;
         fs::write(directory.path().join(HEADER.0), HEADER.1)?;
         let built = self
@@ -108,7 +122,7 @@ impl Source {
             .args([&program, &source]);
         ensure!(
             command.args(self.flags).status()?.success(),
-            "cannot compile {}",
+            "cannot compile {}; `make bench` installs the libraries that workloads need",
             self.file
         );
         Ok(program)

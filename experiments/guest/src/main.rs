@@ -12,6 +12,7 @@ mod crc;
 #[expect(unsafe_code, reason = "the media is a raw range")]
 mod library;
 mod micro;
+mod restart;
 mod snapshot;
 
 use alloc::vec::Vec;
@@ -38,13 +39,13 @@ fn main() -> Result<u8> {
             (0..rounds).try_for_each(|_| micro::run(files))?
         }
         (Some(b"library"), Some(&[files])) => library::run(files)?,
+        (Some(b"restart"), Some(&[kills, files])) => restart::run(kills, files)?,
         (Some(b"snapshot-mapped"), Some(sizes)) => {
             sizes.iter().try_for_each(|&size| snapshot::mapped(size))?
         }
         _ => {
-            eprintln!(
-                "usage: workloads micro FILES ROUNDS | library FILES | snapshot-mapped MIB..."
-            );
+            eprintln!("usage: workloads micro FILES ROUNDS | library FILES | restart KILLS FILES");
+            eprintln!("       workloads snapshot-mapped MIB...");
             return Ok(2);
         }
     }

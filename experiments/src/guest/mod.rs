@@ -4,10 +4,14 @@ pub mod breakdown;
 pub mod example;
 pub mod filebench;
 pub mod fxmark;
+pub mod mapped_stores;
 pub mod micro;
 pub mod postmark;
 pub mod protection;
+pub mod redis;
+pub mod restart;
 pub mod snapshot_mapped;
+pub mod sqlite;
 
 use crate::results::Figure;
 use crate::script::Script;
@@ -30,6 +34,11 @@ fn rate_advantage(figure: &Figure, group: &str, peers: &[&str]) -> Option<f64> {
         .iter()
         .filter_map(|peer| figure.ratio(group, NONE, peer));
     ratios.reduce(f64::min)
+}
+
+/// One group's median over another's, on one system.
+fn gain(figure: &Figure, system: &str, group: &str, over: &str) -> Option<f64> {
+    Some(figure.median(group, system)? / figure.median(over, system)?)
 }
 
 /// Gives a script the command `timed NAME COUNT COMMAND...`, which prints a command's rate.

@@ -43,24 +43,30 @@ fn run(lab: &Lab) -> Result<Findings> {
         );
     }
 
-    let size = sizes[sizes.len() - 1];
-    let what = |system| format!("time lost by a load that stores to {size} MiB, {system}");
-    let claims = [
-        Claim::target(what(FULL), ..=4.0, "%", share.median(size, FULL)),
-        Claim::thesis(
+    let mut claims = Vec::new();
+    for size in sizes {
+        let what = |system| format!("time lost by a load that stores to {size} MiB, {system}");
+        claims.push(Claim::target(
+            what(FULL),
+            ..=4.0,
+            "%",
+            share.median(size, FULL),
+        ));
+        claims.push(Claim::thesis(
             "figure 4.5",
             what(NONE),
             ..=3.7,
             "%",
             share.median(size, NONE),
-        ),
-        Claim::thesis(
-            "section 4.1.4",
-            "a copy-on-write fault",
-            ..=2.0,
-            "µs",
-            each.median(size, NONE),
-        ),
-    ];
+        ));
+    }
+    let fault = each.median(sizes[sizes.len() - 1], NONE);
+    claims.push(Claim::thesis(
+        "section 4.1.4",
+        "a copy-on-write fault",
+        ..=2.0,
+        "µs",
+        fault,
+    ));
     Ok(Findings::new([share, each], claims))
 }

@@ -41,7 +41,7 @@ fn run(lab: &Lab) -> Result<Findings> {
         "ns",
     )
     .method(format!(
-        "{files} files of 64 KiB; {rounds} rounds. NOVA and RedoxFS are libraries on memory. tmpfs \
+        "{files} files of 64 KiB; {rounds} rounds, and 2 of RedoxFS. NOVA and RedoxFS are libraries on memory. tmpfs \
          is reached through system calls, and keeps nothing after a power cut."
     ));
     let mut none = RamFileSystem::new(size, Protection::None)?;
@@ -63,7 +63,7 @@ fn run(lab: &Lab) -> Result<Findings> {
         }
     }
     if lab.peers {
-        figure.add_all(&redoxfs(files, rounds)?, 1.0);
+        figure.add_all(&redoxfs(files, 2)?, 1.0);
     }
 
     let mut claims = Vec::new();

@@ -8,6 +8,7 @@ mod fileserver;
 #[expect(unsafe_code, reason = "the floor is bare stores and flushes")]
 pub mod floor;
 pub mod library;
+pub mod numa;
 #[expect(unsafe_code, reason = "the media is a raw range")]
 mod ram;
 pub mod recovery;

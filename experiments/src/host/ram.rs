@@ -54,6 +54,10 @@ impl Ram {
         &self.media
     }
 
+    pub fn shared(&self) -> Arc<Memory> {
+        self.media.clone()
+    }
+
     pub fn format(&self, protection: Protection) -> Result<()> {
         let mut options = FormatOptions::default();
         options.protection = protection;
