@@ -30,16 +30,7 @@ pub fn page(results: &Results) -> Result<String> {
         );
     }
     page += &overview(records);
-    page += &element(
-        "h2",
-        "Where the results differ from the thesis, or miss a target",
-    );
-    let claims = records.iter().flat_map(|record| &record.findings.claims);
-    let differing = Table::of_claims(claims.filter(|claim| claim.holds() == Some(false)));
-    page += &match differing.rows.len() {
-        1 => element("p", "Nowhere, among the claims that were measured."),
-        _ => table(&differing),
-    };
+    page += &differences(records);
     for record in records {
         page += &section(record)?;
     }
@@ -73,6 +64,24 @@ fn overview(records: &[Record]) -> String {
     )
 }
 
+fn differences(records: &[Record]) -> String {
+    let mut tables = String::new();
+    for record in records {
+        let claims = record.findings.claims.iter();
+        let differing = Table::of_claims(claims.filter(|claim| claim.holds() == Some(false)));
+        if differing.rows.len() > 1 {
+            tables += &(element("h3", &record.title) + &table(&differing));
+        }
+    }
+    if tables.is_empty() {
+        tables = element("p", "Nowhere, among the claims that were measured.");
+    }
+    element(
+        "h2",
+        "Where the results differ from the thesis, or miss a target",
+    ) + &tables
+}
+
 fn section(record: &Record) -> Result<String> {
     let mut html = format!(
         "<h2 id=\"{}\">{}</h2>\n",
@@ -96,14 +105,14 @@ fn section(record: &Record) -> Result<String> {
         let lines = Vec::from_iter(failure.lines().map(escape)).join("\n");
         html += &format!("{}<pre>{lines}</pre>\n", warning("This experiment failed."));
     }
-    if !record.findings.claims.is_empty() {
-        html += &table(&Table::of_claims(&record.findings.claims));
-    }
     for figure in &record.findings.figures {
         html += &format!("<figure>\n{}", plot::svg(figure, record)?);
         html += &format!("{}</figure>\n", element("figcaption", &figure.method));
         html += &table(&Table::of_medians(figure));
         html.extend(Table::of_changes(figure).as_ref().map(table));
+    }
+    if !record.findings.claims.is_empty() {
+        html += &table(&Table::of_claims(&record.findings.claims));
     }
     Ok(html)
 }
