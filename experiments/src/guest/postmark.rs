@@ -12,7 +12,7 @@ use crate::script::Script;
 pub const EXPERIMENT: Experiment = Experiment::new("postmark", "PostMark, in the guest", run);
 
 fn run(lab: &Lab) -> Result<Findings> {
-    let (files, samples) = lab.scale((2000, 3), (50, 1));
+    let (files, samples) = lab.scale((1000, 3), (50, 1));
     let script = format!(
         "mkdir mail
          printf 'set %s\\n' 'location mail' 'size 2048 9216' 'number {files}' \

@@ -143,7 +143,7 @@ fn bandwidth(lab: &Lab) -> Result<Findings> {
 }
 
 fn databases(lab: &Lab) -> Result<Findings> {
-    let (rows, keys, samples) = lab.scale((100, 4000, 3), (5, 100, 1));
+    let (rows, keys, samples) = lab.scale((50, 2000, 3), (5, 100, 1));
     let overwrites = "overwrite,".repeat(samples);
     let script = format!(
         "seq {rows} | sed 's/.*/insert into t values (&, randomblob(100));/' > inserts
