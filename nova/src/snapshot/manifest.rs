@@ -1,6 +1,7 @@
 //! The list, in DRAM, of what one snapshot is the newest to keep.
 
 use alloc::vec::Vec;
+use core::ops::Range;
 
 use crate::checksum::scramble;
 use crate::format::Epoch;
@@ -21,12 +22,43 @@ fn weight(record: &PackedRecord) -> u64 {
 impl Manifest {
     pub fn push(&mut self, what: Held, born: Epoch) {
         if self.records.len() == self.records.capacity() {
+            self.merge_neighbours();
             // Doubling would leave up to half of a large manifest unused.
-            self.records.reserve_exact(self.records.len() / 8 + 4);
+            let room = self.records.len() / 8 + 4;
+            self.records.shrink_to(self.records.len() + room);
+            self.records.reserve_exact(room);
         }
         let record = Record::Held { what, born }.pack();
         self.checksum = self.checksum.wrapping_add(weight(&record));
         self.records.push(record);
+    }
+
+    /// Joins runs of blocks that touch and are of one age. As more of an image is replaced, fewer
+    /// records then describe what a snapshot holds.
+    fn merge_neighbours(&mut self) {
+        // A new checksum must not vouch for damage.
+        if !self.is_intact() {
+            return;
+        }
+        // This sort takes little time over the part that it has sorted before.
+        self.records
+            .sort_by_key(|record| held_blocks(record).map(|(blocks, born)| (born, blocks.start)));
+        self.records
+            .dedup_by(|next, last| match (held_blocks(last), held_blocks(next)) {
+                (Some((low, born)), Some((high, other)))
+                    if born == other && low.end == high.start =>
+                {
+                    let what = Held::Blocks(low.start..high.end);
+                    *last = Record::Held { what, born }.pack();
+                    true
+                }
+                _ => false,
+            });
+        self.checksum = self.total_weight();
+    }
+
+    fn total_weight(&self) -> u64 {
+        self.records.iter().map(weight).fold(0, u64::wrapping_add)
     }
 
     /// Takes a record out. The manifest must have been found [intact](Self::is_intact).
@@ -39,7 +71,7 @@ impl Manifest {
     }
 
     pub fn is_intact(&self) -> bool {
-        self.records.iter().map(weight).fold(0, u64::wrapping_add) == self.checksum
+        self.total_weight() == self.checksum
     }
 
     pub fn dram_bytes(&self) -> u64 {
@@ -62,6 +94,13 @@ impl Manifest {
     }
 }
 
+fn held_blocks(record: &PackedRecord) -> Option<(Range<u64>, Epoch)> {
+    match as_held(record)? {
+        (Held::Blocks(blocks), born) => Some((blocks, born)),
+        _ => None,
+    }
+}
+
 fn as_held(record: &PackedRecord) -> Option<(Held, Epoch)> {
     match record.unpack()? {
         Record::Held { what, born } => Some((what, born)),
@@ -76,6 +115,28 @@ mod tests {
     use super::*;
 
     #[test]
+    fn blocks_of_one_age_merge_in_whatever_order_they_come() {
+        let mut manifest = Manifest::default();
+        for block in (0..1000).map(|step| step * 77 % 1000) {
+            manifest.push(
+                Held::Blocks(block..block + 1),
+                if block < 400 { 1 } else { 2 },
+            );
+        }
+        manifest.push(Held::Entries { ino: 9 }, 2);
+        manifest.merge_neighbours();
+        assert!(manifest.is_intact());
+        assert_eq!(
+            Vec::from_iter(core::iter::from_fn(|| manifest.pop())),
+            [
+                (Held::Blocks(400..1000), 2),
+                (Held::Blocks(0..400), 1),
+                (Held::Entries { ino: 9 }, 2)
+            ]
+        );
+    }
+
+    #[test]
     fn any_flipped_bit_is_seen() {
         for bit in 0..2 * RECORD_SIZE * 8 {
             let mut manifest = Manifest::default();
@@ -83,6 +144,7 @@ mod tests {
             manifest.push(Held::Entries { ino: 9 }, 2);
             assert!(manifest.is_intact());
             manifest.records.as_mut_bytes()[bit / 8] ^= 1 << (bit % 8);
+            manifest.merge_neighbours();
             assert!(!manifest.is_intact(), "bit {bit}");
         }
     }

@@ -70,7 +70,7 @@ impl Space {
             (most >= HUGE_BLOCKS).then(|| self.search(store, lane, |pool| pool.take_chunks(most)));
         let blocks = chunks
             .flatten()
-            .or_else(|| self.search(store, lane, |pool| pool.take_low(most)));
+            .or_else(|| self.search(store, lane, |pool| pool.take_data(most)));
         self.provisioned(store, blocks)
     }
 

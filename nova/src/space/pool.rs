@@ -1,5 +1,8 @@
 //! One lane's free blocks. Whole 2 MiB chunks are kept apart, and one is broken only when no
 //! fragment will do, so that an aged image still has chunks to map as huge pages.
+//!
+//! Single blocks fill the lowest gaps. Runs go where the last one ended, or else to a long
+//! fragment: if they took the gaps too, files would in time be all single blocks.
 
 use core::ops::Range;
 
@@ -7,10 +10,20 @@ use super::range_set::RangeSet;
 use crate::checksum::scramble;
 use crate::format::HUGE_BLOCKS;
 
+/// How many fragments a search for a long one looks at.
+const SEARCHED: usize = 16;
+/// A fragment this long is as good as a fresh chunk.
+const LONG: u64 = 32;
+/// Chunks are broken for the sake of long runs only while they hold this many times the blocks
+/// that fragments do.
+const CHUNKS_TO_SPARE: u64 = 3;
+
 #[derive(Default)]
 pub(super) struct Pool {
     chunks: RangeSet,
     fragments: RangeSet,
+    /// Where the last run ended.
+    cursor: u64,
     /// The sum of the [`weight`] of every free range, kept up as blocks come and go.
     checksum: u64,
 }
@@ -65,7 +78,42 @@ impl Pool {
         Some(self.taken(range))
     }
 
-    /// Takes up to `most` blocks from the low end, where data and primaries go.
+    /// Takes up to `most` blocks for data.
+    #[inline]
+    pub fn take_data(&mut self, most: u64) -> Option<Range<u64>> {
+        if most == 1 {
+            return self.take_low(1);
+        }
+        let free = self.find_run()?;
+        let run = free.start..free.end.min(free.start + most);
+        self.fragments.remove(&run);
+        self.cursor = run.end;
+        Some(self.taken(run))
+    }
+
+    fn find_run(&mut self) -> Option<Range<u64>> {
+        let ahead = self.fragments.within(&(self.cursor..u64::MAX));
+        let mut longest = 0..0;
+        for fragment in ahead.chain(self.fragments.iter()).take(SEARCHED) {
+            let length = fragment.end - fragment.start;
+            if fragment.start == self.cursor || length >= LONG {
+                return Some(fragment);
+            }
+            if length > longest.end - longest.start {
+                longest = fragment;
+            }
+        }
+        let lowest = self.chunks.iter().next();
+        match lowest.filter(|_| self.chunks.count() >= CHUNKS_TO_SPARE * self.fragments.count()) {
+            Some(Range { start, .. }) => {
+                self.break_chunk(start);
+                Some(start..start + HUGE_BLOCKS)
+            }
+            None => Some(longest).filter(|longest| !longest.is_empty()),
+        }
+    }
+
+    /// Takes up to `most` blocks from the low end, where primaries go.
     #[inline]
     pub fn take_low(&mut self, most: u64) -> Option<Range<u64>> {
         if self.fragments.is_empty() {
@@ -128,6 +176,23 @@ mod tests {
         assert_eq!(pool.take_chunks(600), Some(1024..1536));
         pool.insert(512..513);
         assert_eq!(pool.take_chunks(512), Some(512..1024));
+        assert!(pool.is_intact());
+    }
+
+    #[test]
+    fn runs_pass_over_gaps_while_there_are_chunks_to_spare() {
+        let mut pool = pool_of(512..1024);
+        (0..300)
+            .step_by(3)
+            .for_each(|start| pool.insert(start..start + 1));
+        assert_eq!(pool.take_data(4), Some(512..516));
+        assert_eq!(pool.take_data(1), Some(0..1));
+        assert_eq!(pool.take_data(1000), Some(516..1024));
+        (300..500)
+            .step_by(2)
+            .for_each(|start| pool.insert(start..start + 1));
+        pool.insert(2048..2560);
+        assert_eq!(pool.take_data(4), Some(3..4));
         assert!(pool.is_intact());
     }
 
