@@ -2,6 +2,8 @@
 # make test   run every test
 # make soak   crash the library ten million times
 # make bench  run the experiments into target/results; pass options as in: ARGS='micro --peers'
+# make package  build a Debian package in target
+# make test-installs  install with cargo and from the package, and use both; it needs root
 # make lint   check formatting, and run clippy and shellcheck
 # Each first installs what it lacks.
 
@@ -20,9 +22,9 @@ TEST_NEEDS += /usr/include/sqlite3.h=libsqlite3-dev /usr/include/tchdb.h=libtoky
 BENCH_NEEDS = $(TEST_NEEDS) cpio=cpio /sbin/depmod=kmod /sbin/mke2fs=e2fsprogs \
 	/sbin/mkfs.xfs=xfsprogs /sbin/mkfs.btrfs=btrfs-progs
 
-SCRIPTS := .ci/run scripts/install-missing experiments/peers/init experiments/peers/prepare
+SCRIPTS := .ci/run scripts/* experiments/peers/init experiments/peers/prepare
 
-.PHONY: run test suites soak bench lint
+.PHONY: run test suites soak bench package test-installs lint
 
 run:
 	@scripts/install-missing $(RUN_NEEDS)
@@ -45,6 +47,15 @@ soak:
 bench:
 	@scripts/install-missing $(BENCH_NEEDS)
 	cargo run --locked --release -p nova-qemu -- bench --out target/results $(ARGS)
+
+package:
+	@scripts/install-missing cc=gcc dpkg-deb=dpkg strip=binutils
+	cargo build --locked --release
+	scripts/package
+
+test-installs: package
+	@scripts/install-missing $(RUN_NEEDS) fusermount3=fuse3 setpriv=util-linux git=git
+	scripts/test-installs
 
 lint:
 	@scripts/install-missing $(LINT_NEEDS)

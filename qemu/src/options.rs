@@ -153,6 +153,7 @@ pub enum Accel {
 impl Options {
     /// Exits, after one line that says why, if the command line is wrong.
     pub fn read() -> Self {
+        nova_manual::write_if_asked(Self::command);
         Self::try_parse()
             .and_then(Self::check)
             .unwrap_or_else(|error| {

@@ -10,7 +10,8 @@ fn log_with_impostor(role: &str) -> String {
     let machine = Machine::new()
         .size("64M")
         .replace(role, programs::guest_tests());
-    text(machine.try_shell("true").stderr)
+    let output = machine.command(&["--verbose", "-c", "true"]).output();
+    text(output.unwrap().stderr)
 }
 
 #[test]

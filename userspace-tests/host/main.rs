@@ -13,6 +13,7 @@ mod host_tools;
 mod kernel;
 mod lifetime;
 mod linux;
+mod manual;
 mod nfit;
 mod options;
 mod power_cuts;

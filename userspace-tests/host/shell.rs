@@ -302,7 +302,7 @@ fn the_service_can_be_killed_under_the_shell() {
         $ mkdir d; cd d; echo kept > f; service restart; service restart; pwd; cat f
         /scheme/nova/d
         kept
-        $ kill 1 2 99999; echo $?; kill 99999 x; service stop
+        $ kill 1 2 99999; echo $?; kill 99999 x; service stop; true
         kill: 1: the machine cannot do without it; `exit` powers off
         kill: 2: the machine cannot do without it; `exit` powers off
         kill: 99999: no such process

@@ -17,8 +17,8 @@ mod snapshot;
 use std::io;
 use std::process::ExitCode;
 
-use clap::Parser;
 use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser};
 
 /// Makes, reads, checks and mounts NOVA images.
 #[derive(Parser)]
@@ -66,6 +66,7 @@ impl Command {
 }
 
 fn main() -> ExitCode {
+nova_manual::write_if_asked(Command::command);
     // To a caller of fsck(8), the usual statuses 1 and 2 would mean "repaired".
     let name = std::env::args_os().nth(1).unwrap_or_default();
     let (misused, failed) = if name == "fsck" || name == "scrub" {
@@ -111,8 +112,6 @@ fn explain_misuse(error: &clap::Error) {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     fn assert_examples_parse(command: &clap::Command) {

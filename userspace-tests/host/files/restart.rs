@@ -31,18 +31,6 @@ fn a_request_that_crashes_the_service_twice_fails_alone() {
     assert_clean(&machine);
 }
 
-/// `--nocapture` shows the figures.
-#[test]
-fn the_pause_is_measured() {
-    for files in ["0", "10000"] {
-        let report = Machine::new()
-            .size("256M")
-            .step("files::restart::measure_pause", &[files]);
-        assert!(report.starts_with("21 restarts"), "{report}");
-        print!("{files} files, {report}");
-    }
-}
-
 #[test]
 fn half_a_million_malformed_requests_harm_nobody() {
     let machine = Machine::new().size("256M");

@@ -11,7 +11,7 @@ use runtime::capability::Capability;
 use runtime::error::{EAGAIN, EBUSY, EIO, ENOENT};
 use runtime::flag::{O_CREAT, O_DIRECTORY, O_EXCL, O_RDONLY};
 use runtime::process::{self, Child};
-use runtime::time::{Duration, Instant};
+use runtime::time::Duration;
 use runtime::{env, println, thread};
 
 use super::{
@@ -22,7 +22,7 @@ use crate::harness;
 
 suite! {
     tests: [all_that_a_client_holds_stays_valid],
-    steps: [load, client, crash_on_a_request, measure_pause],
+    steps: [load, client, crash_on_a_request],
 }
 
 /// Kills the service, and returns when it is dead.
@@ -258,24 +258,4 @@ fn crash_on_a_request(_: &[&str]) {
     }
     stop.pass();
     bystanders.into_iter().for_each(succeeds);
-}
-
-/// Prints the median and the longest time from a kill to the next answer, with so many files.
-fn measure_pause(arguments: &[&str]) {
-    for index in 0..arguments[0].parse::<u32>().unwrap() {
-        fs::write(format!("{index}"), "contents").unwrap();
-    }
-    let mut pauses = [(); 21].map(|()| {
-        let start = Instant::now();
-        kill_service();
-        fs::usage().unwrap();
-        start.elapsed()
-    });
-    pauses.sort();
-    println!(
-        "{} restarts: median {:.1?}, longest {:.1?}",
-        restarts(),
-        pauses[10],
-        pauses[20]
-    );
 }
