@@ -47,6 +47,13 @@ fn descriptors_mappings_and_locks_behave_as_on_linux() {
 }
 
 #[test]
+fn odd_arguments_get_the_answers_that_linux_gives() {
+    let machine = Machine::new();
+    let printed = runs_as_on_linux(&machine, &machine.compile("edges.c", &[]));
+    assert_eq!(printed.lines().last(), Some("waiting"));
+}
+
+#[test]
 fn an_ordinary_rust_program_runs() {
     let machine = Machine::new();
     let program = machine.compile_with("rustc", "ordinary.rs", &["--edition=2024"]);

@@ -118,7 +118,12 @@ pub fn utime(path: Text, times: User<[i64; 2]>) -> Result {
 fn set_times(directory: i32, path: Text, flags: u32, times: Option<[Result<Time>; 2]>) -> Result {
     let [accessed, modified] = times.unwrap_or([Ok(Time::NOW); 2]);
     let (accessed, modified, mut room) = (accessed?, modified?, PathRoom::new());
+    if [accessed, modified] == [Time::KEEP; 2] {
+        // Linux does not even look for the file.
+        return Ok(());
+    }
     let place = if path.is_null() && directory != AT_FDCWD {
+        require(flags == 0, EINVAL)?;
         Place::open(directory)?
     } else {
         Place::at(directory, path, flags, &mut room)?

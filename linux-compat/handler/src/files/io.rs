@@ -6,6 +6,8 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use linux_raw_sys::general::*;
 
+use super::place::Place;
+use super::status::Status;
 use super::{Description, Object, table};
 use crate::cpu::user::{Buffer, User};
 use crate::errno::*;
@@ -15,6 +17,8 @@ use crate::signal;
 const MAX_GATHERED: usize = 64 << 20;
 /// The most that one `sendfile` or `copy_file_range` moves.
 const MAX_COPIED: usize = 1 << 20;
+/// Wait before, write, and wait after.
+const SYNC_RANGE_FLAGS: u32 = 0b111;
 
 impl Description {
     /// Without an offset, reads at the description's own and moves it.
@@ -27,6 +31,7 @@ impl Description {
     }
 
     fn read_unstored(&self, into: Buffer, offset: Option<u64>) -> Result<usize> {
+        self.check_offset(offset)?;
         require(self.can_read(), EBADF)?;
         match &self.object {
             Object::Device(device) => device.read(into),
@@ -39,10 +44,7 @@ impl Description {
                 }
                 Ok(count)
             }
-            _ => {
-                require(offset.is_none(), ESPIPE)?;
-                signal::wait(|| into.read_from(self.stream(EBADF)?.fd(), None))
-            }
+            _ => signal::wait(|| into.read_from(self.stream(EBADF)?.fd(), None)),
         }
     }
 
@@ -56,11 +58,11 @@ impl Description {
     }
 
     fn write_unstored(&self, from: Buffer, offset: Option<u64>) -> Result<usize> {
+        self.check_offset(offset)?;
         require(self.can_write(), EBADF)?;
         if let Object::Device(device) = self.object {
             return device.write(from.len);
         }
-        require(offset.is_none(), ESPIPE)?;
         let (stream, mut done) = (self.stream(EBADF)?, 0);
         // Only a signal that the program takes may cut a blocking write short.
         loop {
@@ -74,8 +76,14 @@ impl Description {
         }
     }
 
+    fn check_offset(&self, offset: Option<u64>) -> Result {
+        require(offset.is_none() || self.stream(ESPIPE).is_err(), ESPIPE)
+    }
+
     pub fn seek(&self, offset: i64, whence: u32) -> Result<u64> {
         let size = match &self.object {
+            // A listing's cookie is kept here.
+            Object::Stored(..) if whence == SEEK_CUR && self.flags() & O_DIRECTORY != 0 => 0,
             Object::Stored(file, _) => {
                 let position = file.fd().seek(offset, whence as usize)?;
                 if whence == SEEK_SET {
@@ -209,7 +217,22 @@ pub fn copy_file_range(
     let (source, target) = (table::get(source)?, table::get(target)?);
     require(flags == 0 && target.mount().is_some(), EINVAL)?;
     require(target.flags() & O_APPEND == 0, EBADF)?;
+    let [read, written] = [&source, &target].map(|file| Status::of(&Place::Open(file.clone())));
+    let (read, written) = (read?, written?);
+    if read.key() == written.key() {
+        let (from, to) = (start_of(&source, from)?, start_of(&target, to)?);
+        let len = read.file.size.saturating_sub(from).min(len as u64);
+        require(from.abs_diff(to) >= len, EINVAL)?;
+    }
     copy(&source, from, &target, to, len)
+}
+
+fn given(offset: User<i64>) -> Result<Option<u64>> {
+    offset.read_optional()?.map_or(Ok(None), at)
+}
+
+fn start_of(file: &Description, offset: User<i64>) -> Result<u64> {
+    given(offset)?.map_or_else(|| file.seek(0, SEEK_CUR), Ok)
 }
 
 /// Each offset that is given is used and moved in place of the description's own.
@@ -224,8 +247,7 @@ fn copy(
         matches!(source.object, Object::Stored(..) | Object::Root(..)),
         EINVAL,
     )?;
-    let given = |offset: User<i64>| offset.read_optional()?.map_or(Ok(None), at);
-    let start = given(from)?.map_or_else(|| source.seek(0, SEEK_CUR), Ok)?;
+    let start = start_of(source, from)?;
     let (mut bytes, destination) = (vec![0; len.min(MAX_COPIED)], given(to)?);
     let count = Buffer::lend(&mut bytes, |into| source.read(into, Some(start)))?;
     let count = Buffer::lend(&mut bytes[..count], |from| target.write(from, destination))?;
@@ -249,7 +271,22 @@ pub fn fsync(fd: i32) -> Result {
     }
 }
 
-/// For the calls that steer a page cache, of which there is none.
-pub fn advise(fd: i32) -> Result {
-    require(!matches!(table::get(fd)?.object, Object::Stream(_)), ESPIPE)
+/// There is no page cache to steer, so this and the next two only check their arguments.
+pub fn fadvise(fd: i32, _offset: i64, len: i64, advice: u32) -> Result {
+    table::get(fd)?.check_offset(Some(0))?;
+    require(len >= 0 && advice <= POSIX_FADV_NOREUSE, EINVAL)
+}
+
+pub fn sync_file_range(fd: i32, offset: i64, len: i64, flags: u32) -> Result {
+    let description = table::get(fd)?;
+    let is_range = offset >= 0 && len >= 0 && offset.checked_add(len).is_some();
+    require(is_range && flags & !SYNC_RANGE_FLAGS == 0, EINVAL)?;
+    description.check_offset(Some(0))
+}
+
+pub fn readahead(fd: i32) -> Result {
+    let description = table::get(fd)?;
+    require(description.can_read(), EBADF)?;
+    let status = Status::of(&Place::Open(description))?;
+    require(status.file.mode & S_IFMT == S_IFREG, EINVAL)
 }

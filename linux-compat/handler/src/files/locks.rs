@@ -39,10 +39,11 @@ pub fn record(description: &Description, command: u32, argument: User<flock>) ->
     };
     let lock = argument.read()?;
     let kind: LockKind = zerocopy::try_transmute!(lock.l_type as u32).or(Err(EINVAL))?;
+    require(command != F_GETLK || kind != LockKind::Unlocked, EINVAL)?;
+    let is_posix = matches!(command, F_GETLK | F_SETLK | F_SETLKW);
+    require(is_posix || lock.l_pid == 0, EINVAL)?;
     let bytes = bytes_of(file, &lock)?;
-    let owner = matches!(command, F_GETLK | F_SETLK | F_SETLKW)
-        .then(|| owner(*mount))
-        .transpose()?;
+    let owner = is_posix.then(|| owner(*mount)).transpose()?;
     let set = |wait| Ok(file.lock_range(owner.as_deref(), kind, bytes.clone(), wait)?);
     match command {
         F_SETLK | F_OFD_SETLK => set(false),

@@ -43,6 +43,10 @@ pub fn readlinkat(directory: i32, path: Text, start: User<u8>, len: i32) -> Resu
         &mut PathRoom::new(),
     )? {
         Place::Root(node) => node.link_target()?,
+        place @ Place::Open(_) => match place.ask(ENOENT, |path| fs::read_link(path)) {
+            Err(EINVAL) => return Err(ENOENT),
+            target => target?,
+        },
         place => place.ask(ENOENT, |path| fs::read_link(path))?,
     };
     Buffer {

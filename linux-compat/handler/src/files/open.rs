@@ -31,7 +31,7 @@ pub fn openat(directory: i32, path: Text, flags: u32, mode: u32) -> Result<i32> 
     let flags = if flags & O_PATH != 0 {
         flags & (O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC)
     } else {
-        flags
+        flags | O_LARGEFILE
     };
     let at_flags = if flags & O_NOFOLLOW != 0 || is_exclusive(flags) {
         AT_SYMLINK_NOFOLLOW

@@ -179,7 +179,9 @@ pub fn fstat(fd: i32, out: User<stat>) -> Result {
     out.write(&Status::of(&Place::Open(table::get_any(fd)?))?.to_stat())
 }
 
-pub fn statx(directory: i32, path: Text, flags: u32, _wanted: u32, out: User<statx>) -> Result {
+pub fn statx(directory: i32, path: Text, flags: u32, wanted: u32, out: User<statx>) -> Result {
+    require(flags & AT_STATX_SYNC_TYPE != AT_STATX_SYNC_TYPE, EINVAL)?;
+    require(wanted & STATX__RESERVED == 0, EINVAL)?;
     out.write(&status_at(directory, path, flags)?.to_statx())
 }
 

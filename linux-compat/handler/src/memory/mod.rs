@@ -21,6 +21,19 @@ use crate::files::{Description, Object, table};
 use crate::root::{self, Device};
 
 const PROTECTIONS: u32 = PROT_READ | PROT_WRITE | PROT_EXEC;
+/// Those that `MAP_SHARED_VALIDATE` lets pass.
+const KNOWN_FLAGS: u32 = MAP_TYPE
+    | MAP_FIXED
+    | MAP_FIXED_NOREPLACE
+    | MAP_32BIT
+    | MAP_DENYWRITE
+    | MAP_EXECUTABLE
+    | MAP_LOCKED
+    | MAP_NORESERVE
+    | MAP_POPULATE
+    | MAP_NONBLOCK
+    | MAP_STACK
+    | MAP_SYNC;
 
 /// The whole pages from `address`, which starts one. Past the end of memory the error is `too_far`.
 fn pages(address: usize, len: usize, too_far: Errno) -> Result<Range<usize>> {
@@ -67,6 +80,10 @@ pub fn mmap(
         ),
         EINVAL,
     )?;
+    if flags & MAP_TYPE == MAP_SHARED_VALIDATE {
+        require(flags & MAP_ANONYMOUS == 0, EINVAL)?;
+        require(flags & !KNOWN_FLAGS == 0, EOPNOTSUPP)?;
+    }
     if flags & (MAP_HUGETLB | MAP_32BIT) != 0 {
         return Err(unsupported(
             "mmap flag",
@@ -202,6 +219,7 @@ pub fn madvise(address: usize, len: usize, advice: u32) -> Result {
     let (range, mut space) = (pages(address, len, EINVAL)?, SPACE.lock());
     let parts = space.regions.covering(&range).ok_or(ENOMEM)?;
     match advice {
+        MADV_FREE if parts.iter().any(|part| part.backing != Backing::Zeros) => Err(EINVAL),
         MADV_DONTNEED | MADV_FREE
             if parts
                 .iter()

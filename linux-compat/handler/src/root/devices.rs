@@ -90,6 +90,10 @@ pub fn getrandom(start: User<u8>, len: usize, flags: u32) -> Result<usize> {
         flags & !(GRND_NONBLOCK | GRND_RANDOM | GRND_INSECURE) == 0,
         EINVAL,
     )?;
+    require(
+        flags | GRND_NONBLOCK != GRND_NONBLOCK | GRND_RANDOM | GRND_INSECURE,
+        EINVAL,
+    )?;
     Device::Urandom.read(Buffer { start, len })
 }
 

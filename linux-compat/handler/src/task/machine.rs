@@ -2,6 +2,7 @@
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use linux_raw_sys::general::{PRIO_USER, SCHED_NORMAL};
 use runtime::time::Instant;
 use runtime::{process, system, thread};
 
@@ -57,12 +58,17 @@ pub fn getcpu(cpu: User<u32>, node: User<u32>) -> Result {
     node.write_optional(&0)
 }
 
-pub fn getpriority() -> Result<u32> {
-    Ok(ORDINARY_PRIORITY)
+pub fn sched_getscheduler(id: i32) -> Result<u32> {
+    require(id >= 0, EINVAL).map(|()| SCHED_NORMAL)
+}
+
+pub fn getpriority(kind: u32) -> Result<u32> {
+    require(kind <= PRIO_USER, EINVAL).map(|()| ORDINARY_PRIORITY)
 }
 
 /// The scheduler has one priority, which every thread has already.
-pub fn setpriority(_kind: u32, _id: u32, nice: i32) -> Result {
+pub fn setpriority(kind: u32, _id: u32, nice: i32) -> Result {
+    require(kind <= PRIO_USER, EINVAL)?;
     match nice {
         0 => Ok(()),
         _ => Err(unsupported("nice value", nice as u32, EACCES)),
@@ -84,7 +90,7 @@ fn with_thread<T>(id: u32, action: impl FnOnce(&Thread) -> T) -> Result<T> {
 }
 
 pub fn sched_getaffinity(id: u32, len: usize, out: User<u64>) -> Result<usize> {
-    require(len >= size_of::<u64>(), EINVAL)?;
+    require(len > 0 && len.is_multiple_of(size_of::<u64>()), EINVAL)?;
     out.write(&with_thread(id, |thread| thread.affinity[0].load(Relaxed))?)
         .map(|()| size_of::<u64>())
 }

@@ -24,6 +24,9 @@ use crate::errno::*;
 use crate::signal::frame::AlternateStack;
 use crate::{signal, time};
 
+/// The longest name of a thread.
+const MAX_NAME: usize = 15;
+
 /// The blocks of the program's threads, oldest first. A thread leaves the list before its block goes.
 pub static THREADS: Mutex<Vec<&'static Block>> = Mutex::new(Vec::new());
 
@@ -59,7 +62,7 @@ pub struct Own {
     exit_word: Cell<User<u32>>,
     robust_list: Cell<User<usize>>,
     thread_pointer: Cell<usize>,
-    name: Cell<[u8; 16]>,
+    name: Cell<[u8; MAX_NAME + 1]>,
 }
 
 impl Thread {
@@ -135,7 +138,7 @@ impl Thread {
 
     fn set_name(&self, name: &[u8]) {
         self.own.name.set(core::array::from_fn(|at| {
-            *name.get(at).filter(|_| at < 15).unwrap_or(&0)
+            *name.get(at).filter(|_| at < MAX_NAME).unwrap_or(&0)
         }));
     }
 

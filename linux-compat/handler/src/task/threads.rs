@@ -1,5 +1,6 @@
 //! Starting and ending threads, and their settings.
 
+use alloc::vec::Vec;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -7,9 +8,9 @@ use linux_raw_sys::general::*;
 use linux_raw_sys::prctl::{PR_GET_NAME, PR_SET_NAME};
 
 use super::fork::Clone;
-use super::{THREADS, current, family, futex};
+use super::{MAX_NAME, THREADS, current, family, futex};
 use crate::calls::unsupported;
-use crate::cpu::user::{PathRoom, Text, User};
+use crate::cpu::user::{Text, User};
 use crate::cpu::{self, Block, Frame};
 use crate::errno::*;
 use crate::signal;
@@ -110,9 +111,12 @@ pub fn arch_prctl(command: u32, address: usize) -> Result {
 
 pub fn prctl(command: u32, name: Text) -> Result {
     match command {
-        PR_SET_NAME => name
-            .read_path(&mut PathRoom::new())
-            .map(|name| current().set_name(name)),
+        PR_SET_NAME => {
+            // A long name is cut, so it need not end.
+            let bytes = (0..MAX_NAME).map(|at| name.element(at).read());
+            let name: Result<Vec<u8>> = bytes.take_while(|byte| *byte != Ok(0)).collect();
+            name.map(|name| current().set_name(&name))
+        }
         PR_GET_NAME => name.write_all(&current().own.name.get()),
         _ => Err(unsupported("prctl", command, EINVAL)),
     }
