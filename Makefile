@@ -19,6 +19,7 @@ TEST_NEEDS += busybox=busybox sqlite3=sqlite3 mdb_dump=lmdb-utils /usr/include/l
 
 # The libraries that experiments link to, and then the tools that make the peers.
 TEST_NEEDS += /usr/include/sqlite3.h=libsqlite3-dev /usr/include/tchdb.h=libtokyocabinet-dev
+TEST_NEEDS += /usr/include/rocksdb/db.h=librocksdb-dev c++=g++
 BENCH_NEEDS = $(TEST_NEEDS) cpio=cpio /sbin/depmod=kmod /sbin/mke2fs=e2fsprogs \
 	/sbin/mkfs.xfs=xfsprogs /sbin/mkfs.btrfs=btrfs-progs
 

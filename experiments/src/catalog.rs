@@ -32,6 +32,7 @@ pub const EXPERIMENTS: &[Experiment] = &[
     guest::sqlite::EXPERIMENT,
     guest::mapped_stores::EXPERIMENT,
     guest::redis::EXPERIMENT,
+    guest::rocksdb::EXPERIMENT,
     guest::fxmark::SHARED,
     host::numa::EXPERIMENT,
     guest::restart::EXPERIMENT,

@@ -10,6 +10,7 @@ pub mod postmark;
 pub mod protection;
 pub mod redis;
 pub mod restart;
+pub mod rocksdb;
 pub mod snapshot_mapped;
 pub mod sqlite;
 
