@@ -3,6 +3,8 @@
 //!
 //! It is not fair, on purpose: a queue of waiters stalls whenever the host deschedules one of them.
 
+#![forbid(unsafe_code)]
+
 use core::sync::atomic::Ordering::Relaxed;
 
 pub use spin::RelaxStrategy;

@@ -3,9 +3,12 @@
 //! The options describe a `Machine`, and the job a `Guest`. Each boot of one on the other is a
 //! `Session`, which starts `Qemu` and serves its `Console`.
 
+#![deny(unsafe_code)]
+
 mod accel;
 mod bench;
 mod binary;
+#[expect(unsafe_code, reason = "the link is shared memory")]
 mod console;
 mod guest;
 mod image;
@@ -14,9 +17,12 @@ mod log;
 mod machine;
 mod machine_check;
 mod options;
+#[expect(unsafe_code, reason = "it runs code between fork and exec")]
 mod qemu;
 mod session;
+#[expect(unsafe_code, reason = "it asks for a signal's action")]
 mod signals;
+#[expect(unsafe_code, reason = "it forks a guard")]
 mod terminal;
 
 use std::io;

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 
 use libtest_mimic::{Arguments, Failed, Trial};
 
-use crate::machine::{Machine, text};
+use crate::machine::{Machine, service_crashed, text};
 
 const IMAGE_SIZE: &str = "512M";
 
@@ -56,12 +56,12 @@ impl Batch {
         self.results[test].clone()
     }
 
-    /// Settles at least one waiting test. If the machine fails, the test then running is blamed.
+    /// Settles at least one waiting test. If the machine or its service fails, the last is blamed.
     fn boot(&mut self, cpus: u32) {
         let machine = Machine::new()
             .cpus(cpus)
             .size(IMAGE_SIZE)
-            .option("--timeout", "900");
+            .option("--timeout", "1800");
         let names: Vec<_> = self.waiting.iter().map(String::as_str).collect();
         let output = machine.step_command("--run", &names).output().unwrap();
         let stdout = text(&output.stdout);
@@ -71,7 +71,8 @@ impl Batch {
         }
         let last = reports.len() - 1;
         for (index, (name, report)) in self.waiting.drain(..=last).zip(reports).enumerate() {
-            let result = if index == last && !output.status.success() {
+            let result = if index == last && (!output.status.success() || service_crashed(&output))
+            {
                 Err(format!(
                     "{report}\nnova-qemu: {}\n{}",
                     output.status,

@@ -109,6 +109,17 @@ impl Machine {
         text(succeed(&mut self.step_command(step, arguments)))
     }
 
+    /// As [`step`](Self::step), for one that crashes the service on purpose.
+    pub fn crashing_step(&self, step: &str) -> String {
+        let output = self.step_command(step, &[]).output().unwrap();
+        assert!(
+            output.status.success() && service_crashed(&output),
+            "{}",
+            describe(&output)
+        );
+        text(output.stdout)
+    }
+
     pub fn start_step(&self, step: &str, arguments: &[&str]) -> Run {
         Run::start(self.step_command(step, arguments))
     }
@@ -134,11 +145,16 @@ impl Machine {
 pub fn succeed(command: &mut Command) -> Vec<u8> {
     let output = command.output().unwrap();
     assert!(
-        output.status.success(),
+        output.status.success() && !service_crashed(&output),
         "{command:?}: {}",
         describe(&output)
     );
     output.stdout
+}
+
+/// A restart hides a crash from the guest's programs, so the host has to look for it.
+pub fn service_crashed(output: &Output) -> bool {
+    text(&output.stderr).contains("init: the file service crashed")
 }
 
 /// A standard input that holds `bytes`.
@@ -230,11 +246,13 @@ impl Run {
         let status = self.runner.wait().unwrap();
         self.stderr.rewind().unwrap();
         self.stderr.read_to_end(&mut stderr).unwrap();
-        Output {
+        let output = Output {
             status,
             stdout,
             stderr,
-        }
+        };
+        assert!(!service_crashed(&output), "{}", describe(&output));
+        output
     }
 }
 

@@ -278,6 +278,8 @@ fn snapshots() {
         first
         second one
         /.snapshots/first/d/f: Read-only file system
+        $ cp -r /d /.snapshots
+        cp: /d: nothing can be copied into /.snapshots
         $ snapshot list
         TAKEN (UTC)          DELETING FREES  NAME
         2…K  first

@@ -3,6 +3,8 @@
 //! Init starts with the widest ones (`abi::boot`). Offsets count from the start of a capability's
 //! own range, so on those they are physical addresses, port numbers and line numbers.
 
+#![forbid(unsafe_code)]
+
 use abi::Result;
 pub use abi::capability::{CapabilityInfo, Rights};
 use abi::number::*;

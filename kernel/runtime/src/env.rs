@@ -1,5 +1,7 @@
 //! What the parent passed: arguments, and descriptors by name.
 
+#![forbid(unsafe_code)]
+
 use abi::process::StartRecord;
 use alloc::vec::Vec;
 

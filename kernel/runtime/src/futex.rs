@@ -1,5 +1,7 @@
 //! Sleeping on a word of memory. In a shared mapping it works across processes.
 
+#![forbid(unsafe_code)]
+
 use abi::error::ETIMEDOUT;
 use abi::flag::{FUTEX_WAIT, FUTEX_WAKE};
 use abi::number::SYS_FUTEX;

@@ -1,5 +1,7 @@
 //! The standard streams, [`print!`](crate::print) and its kin, and [`log!`](crate::log).
 
+#![forbid(unsafe_code)]
+
 use abi::number::SYS_LOG;
 use core::fmt::{self, Write};
 

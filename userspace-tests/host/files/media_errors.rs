@@ -61,6 +61,9 @@ fn with_write_protection_a_stray_store_faults_and_changes_nothing() {
     let (machine, ..) = prepared(sabotaged());
     assert_eq!(machine.step(STEP, &[]), "stored, 0 restarts, 1 repairs\n");
     let machine = machine.option("--mount-options", "write-protect");
-    assert_eq!(machine.step(STEP, &[]), "faulted, 2 restarts, 0 repairs\n");
+    assert_eq!(
+        machine.crashing_step(STEP),
+        "faulted, 2 restarts, 0 repairs\n"
+    );
     assert_clean(&machine);
 }

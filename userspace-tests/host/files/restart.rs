@@ -27,7 +27,7 @@ fn no_client_notices_kills_at_any_instruction() {
 #[test]
 fn a_request_that_crashes_the_service_twice_fails_alone() {
     let machine = sabotaged();
-    machine.step("files::restart::crash_on_a_request", &[]);
+    machine.crashing_step("files::restart::crash_on_a_request");
     assert_clean(&machine);
 }
 

@@ -228,7 +228,12 @@ fn client(arguments: &[&str]) {
         fs::hard_link(name("new"), name("link")).unwrap();
         fs::remove_file(name("new")).unwrap();
         assert_eq!(fs::read(name("link")).unwrap(), record);
+        let other = file_with(&name("other"), b"other");
+        fs::exchange(name("link"), name("other")).unwrap();
+        other.set_len(2).unwrap();
+        assert_eq!(fs::read(name("link")).unwrap(), b"ot");
         fs::remove_file(name("link")).unwrap();
+        fs::remove_file(name("other")).unwrap();
 
         counter.flock(LockKind::Exclusive, true).unwrap();
         counter

@@ -123,6 +123,8 @@ fn a_user_who_takes_all_that_it_may_leaves_the_service_room() {
     let hoards = [(); 2].map(|()| {
         let hog = fork(|| {
             become_user();
+            // Afterwards there will be no memory for this page's tables.
+            word(&page, 0).store(0, SeqCst);
             let flags = READ_WRITE | runtime::memory::MAP_POPULATE;
             let _hoard = Mapping::new(&Fd::from_raw(runtime::abi::NO_FD), 0, 1 << 40, flags);
             word(&page, 0).store(1, SeqCst);

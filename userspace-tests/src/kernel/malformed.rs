@@ -54,7 +54,7 @@ const SHAPES: &[(usize, &str)] = &[
 /// These usually end the process, or fill the log, so they come only at the end of its turn.
 #[rustfmt::skip]
 const LAST_SHAPES: &[(usize, &str)] = &[
-    (SYS_THREAD_SPAWN, "ppxp"), (SYS_FORK, "ppxp"), (SYS_REFLECT, "xxpp"), (SYS_LIMIT, "p"),
+    (SYS_THREAD_SPAWN, "ppxp"), (SYS_FORK, "ppxp"), (SYS_REFLECT, "xxpp"), (SYS_LIMIT, "p"), (SYS_SET_SYNCED, "dx"),
     (SYS_LOG, "pl"), (SYS_THREAD_EXIT, "pl"), (SYS_YIELD, ""), (SYS_EXIT, "x"),
 ];
 

@@ -44,12 +44,17 @@ impl Machine {
             .doing("open the console")
     }
 
-    /// Ends the run with `message` on standard error.
-    pub fn fail(&self, message: &str) -> ! {
+    /// Puts `message` in the log and on standard error.
+    pub fn complain(&self, message: &str) {
         log!("{message}");
         if let Ok(stderr) = self.open(Handle::Stderr) {
             io::print_to(&stderr, format_args!("init: {message}\n"));
         }
+    }
+
+    /// Ends the run with a complaint.
+    pub fn fail(&self, message: &str) -> ! {
+        self.complain(message);
         self.power_off(FAILED)
     }
 

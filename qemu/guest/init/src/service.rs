@@ -107,7 +107,10 @@ impl Service {
                 CANNOT_MOUNT => self.machine.power_off(FAILED),
                 ExitStatus::Killed => log!("the file service was killed; restarting it"),
                 crash if CRASHES_IN_A_ROW.fetch_add(1, SeqCst) + 1 < MOST_CRASHES => {
-                    log!("the file service ended ({crash}); restarting it");
+                    // Clients carry on, but a crash is a bug, and the user should hear of it.
+                    self.machine.complain(&format!(
+                        "the file service crashed ({crash}); restarting it"
+                    ));
                 }
                 crash => {
                     return Err(format!(

@@ -101,10 +101,15 @@ fn cp(call: &mut Call, source: &[u8], target: &[u8]) -> Outcome {
         return Err("a directory cannot be copied into itself".into());
     }
 
+    // A directory made there would be a snapshot.
+    let snapshots = fs::metadata("/.snapshots")?;
     let mut pending = vec![(source.to_vec(), target.to_vec())];
     while let Some((source, target)) = pending.pop() {
         interrupt::check()?;
         let original = fs::symlink_metadata(&source).about(&source)?;
+        if original.is_dir() && is_within(&target, &snapshots).about(&target)? {
+            return Err("nothing can be copied into /.snapshots".into());
+        }
         copy_one(&source, &target, &original).about(&target)?;
         if original.is_dir() {
             let entries: Vec<_> = fs::read_dir(&source)
