@@ -9,6 +9,7 @@
 
 extern crate alloc;
 
+#[expect(unsafe_code, reason = "the link is shared memory")]
 mod host;
 mod input;
 
