@@ -68,4 +68,5 @@ lint:
 	cd qemu/guest && cargo fmt --all --check
 	cd qemu/guest && cargo clippy --locked --workspace -- -D warnings
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps -p nova-fs
+	cd qemu/guest && RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --workspace --lib
 	shellcheck $(SCRIPTS)

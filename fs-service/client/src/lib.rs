@@ -17,6 +17,7 @@
 //! Every change is atomic, and durable when its call returns. There is no umask.
 
 #![no_std]
+#![warn(missing_docs)]
 #![deny(unsafe_code)]
 
 extern crate alloc;

@@ -5,6 +5,7 @@
 //! two are its arguments. Its payload is a path, then a body that carries input, output or both.
 
 #![no_std]
+#![warn(missing_docs)]
 #![forbid(unsafe_code)]
 
 extern crate alloc;

@@ -4,6 +4,7 @@
 //! Programs normally use the wrappers in `runtime` instead.
 
 #![no_std]
+#![warn(missing_docs)]
 
 pub mod boot;
 pub mod capability;

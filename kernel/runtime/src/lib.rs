@@ -16,6 +16,7 @@
 //! The program's manifest names `kernel/runtime/link.rs` as its build script.
 
 #![no_std]
+#![warn(missing_docs)]
 
 extern crate alloc;
 

@@ -76,10 +76,8 @@ fn buffers_of_every_size_arrive_whole() {
         }
         for len in SIZES.map(|len| len + 1) {
             // SAFETY: nothing is mapped there.
-            assert_eq!(
-                errno(unsafe { syscall(SYS_READ, [toy.root.raw(), 8, len]) }),
-                EFAULT
-            );
+            let read = unsafe { syscall(SYS_READ, [toy.root.raw(), 8, len]) };
+            assert_eq!(errno(read), EFAULT);
         }
     });
 }

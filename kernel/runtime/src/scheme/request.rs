@@ -14,6 +14,7 @@ use crate::Fd;
 /// What a request asks for. All but `Cancel` concern [`Request::handle`].
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
+#[expect(missing_docs, reason = "each variant describes its fields")]
 pub enum Operation {
     /// Open the path in the payload. Answer with [`Request::reply_with_handle`].
     Open { flags: usize },
