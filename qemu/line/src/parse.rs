@@ -41,12 +41,14 @@ pub enum SyntaxError {
     /// An operator stands where this must be.
     Expected(&'static str),
     Unsupported(&'static str),
+    Utf16,
 }
 
 impl fmt::Display for SyntaxError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Unfinished(what) | Self::Expected(what) => write!(f, "expected {what}"),
+            Self::Utf16 => f.write_str("the text is in UTF-16; save it as UTF-8"),
             Self::Unsupported(what) => {
                 write!(
                     f,
@@ -60,6 +62,9 @@ impl fmt::Display for SyntaxError {
 /// Splits `text`, which may have several lines, into commands.
 pub fn parse(text: &[u8]) -> Result<Vec<Command>, SyntaxError> {
     const COMMAND: &str = "a command on each side of && and ||";
+    if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = text {
+        return Err(SyntaxError::Utf16);
+    }
     let mut input = Input(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text));
     let mut commands = Vec::new();
     let mut condition = Condition::Always;
@@ -292,6 +297,11 @@ mod tests {
         );
         assert_eq!(words("a &&\n\n b;"), ["a", "b"]);
         assert!(words(" \n").is_empty());
+    }
+
+    #[test]
+    fn utf_16_is_refused_by_name() {
+        assert_eq!(parse(b"\xff\xfel\0s\0").err(), Some(SyntaxError::Utf16));
     }
 
     #[test]
