@@ -82,6 +82,12 @@ static void mappings(void) {
     private[0] = 'p';
     CHECK(pwrite(file, private, 1, 0) == 1 && shared[0] == 'p' && shared[PAGE] == 's');
     CHECK(pread(file, shared + 9, 1, PAGE) == 1 && shared[9] == 's' && msync(shared, 2 * PAGE, MS_SYNC) == 0);
+    /* Populating stores nothing. */
+    struct stat before, after;
+    int sparse = create("sparse");
+    CHECK(ftruncate(sparse, 64 * PAGE) == 0 && fstat(sparse, &before) == 0);
+    CHECK(mmap(NULL, 64 * PAGE, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_POPULATE, sparse, 0) != MAP_FAILED);
+    CHECK(fstat(sparse, &after) == 0 && after.st_mtim.tv_nsec == before.st_mtim.tv_nsec);
     FAILS(mmap(NULL, PAGE, PROT_WRITE, MAP_SHARED, open("c", O_RDONLY), 0), EACCES);
 }
 

@@ -1,12 +1,23 @@
-/* Takes pipes and segments until it is refused, and gets more once it has given one back. */
+/* Takes pipes and segments until it is refused, and gets more once it has given one back.
+ * Meanwhile another process gets its own. */
 #include "check.h"
+#include <fcntl.h>
 #include <sys/resource.h>
 #include <sys/shm.h>
+#include <sys/wait.h>
 
 enum { PLENTY = 1 << 16 };
 
+static void another_process_gets_more(void) {
+    int ends[2], status;
+    if (fork() == 0) _exit(pipe(ends) || shmget(IPC_PRIVATE, 1, 0600) < 0);
+    CHECK(wait(&status) > 0 && status == 0);
+}
+
 int main(void) {
     int count = 0, ends[2], last;
+    /* As on Linux since 6.4, which is why no test that also runs on the host has this. */
+    FAILS(open("new", O_CREAT | O_DIRECTORY, 0755), EINVAL);
     CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){PLENTY, PLENTY}));
     while (!pipe(ends))
         count++;
@@ -19,5 +30,6 @@ int main(void) {
     for (int id; count < PLENTY && (id = shmget(IPC_PRIVATE, 1, 0600)) >= 0; count++)
         last = id;
     printf("segments: %d, %m\n", count);
+    another_process_gets_more();
     CHECK(count && !shmctl(last, IPC_RMID, NULL) && shmget(IPC_PRIVATE, 1, 0600) >= 0);
 }

@@ -205,6 +205,12 @@ static void limits(void) {
     CHECK(setrlimit(RLIMIT_NOFILE, &limit) == 0 && dup2(0, 29) == 29);
     FAILS(dup2(0, 30), EBADF);
     FAILS(fcntl(0, F_DUPFD, 29), EMFILE);
+    /* An open that finds no descriptor changes nothing. */
+    struct stat status;
+    while (dup(0) >= 0) {}
+    FAILS(open("script", O_WRONLY | O_TRUNC), EMFILE);
+    FAILS(open("new", O_WRONLY | O_CREAT, 0644), EMFILE);
+    CHECK(stat("script", &status) == 0 && status.st_size > 0 && access("new", F_OK) == -1);
 }
 
 int main(int count, char **arguments) {

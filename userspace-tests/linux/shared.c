@@ -180,12 +180,20 @@ static void processes(void) {
     CHECK(!sigaction(SIGUSR1, &action, NULL));
     pid_t child = CHILD(CHECK(getppid() == parent && !kill(parent, SIGUSR1)); _exit(7));
     CHECK(status_of(child) == 7 << 8);
-    while (sender != child)
-        usleep(1000);
+    CHECK(sender == child);
 
     /* A signal that a new process sends itself at once is not lost on the way to its parent. */
     for (int round = 0; round < 20; round++)
         CHECK(status_of(CHILD(raise(SIGTERM))) == SIGTERM);
+
+    /* A signal arrives before anything that its sender does next. */
+    for (int round = 0; round < 20; round++) {
+        CHECK(status_of(CHILD(CHECK(!setpgid(0, 0) && !kill(0, SIGTERM)))) == SIGTERM);
+        int line[2];
+        CHECK(!pipe(line));
+        pid_t reader = CHILD(close(line[1]); CHECK(!read(line[0], got, 1)));
+        CHECK(!kill(reader, SIGTERM) && !close(line[1]) && !close(line[0]) && status_of(reader) == SIGTERM);
+    }
 
     /* An orphan has another parent as soon as its old one can be waited for. */
     int go[2], answer[2];

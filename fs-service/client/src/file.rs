@@ -160,6 +160,11 @@ impl File {
         Ok(self.0.sync()?)
     }
 
+    /// Does what [`sync_all`](Self::sync_all) does, for every file of its file system.
+    pub fn sync_file_system(&self) -> Result<()> {
+        Request::new(Operation::SyncAll, self.as_path())?.run()
+    }
+
     /// The file's attributes.
     pub fn metadata(&self) -> Result<Metadata> {
         crate::metadata(self)

@@ -151,6 +151,8 @@ pub enum Operation {
     /// The body is a [`Lock`], with an owner as for `Lock`, then room for another. Returns 0 if it
     /// could be taken, or else 1 and a lock that stands in its way.
     TestLock = 22,
+    /// Does for every mapped file what `fsync` does for one.
+    SyncAll = 23,
 }
 
 /// What a [`Lock`] keeps others from. The numbers are Linux's `l_type`.

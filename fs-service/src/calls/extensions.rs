@@ -60,6 +60,7 @@ impl Call<'_> {
                 let (wanted, room) = split(body, size_of::<Lock>() as u64)?;
                 self.test_lock(other, take(wanted)?, room)?.into()
             }
+            Operation::SyncAll => self.service.mapped.sync_all(fs)?.into(),
             Operation::Locate => {
                 require(who.uid == 0, EPERM)?;
                 let page = fs

@@ -1,6 +1,7 @@
 //! Mappings. The kernel keeps the page tables and the library decides which frames a file may
 //! show. This carries faults from one to the other, and counts who maps what.
 
+use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -61,6 +62,17 @@ impl MappedFiles {
 
     fn shard(&self, ino: u64) -> &Mutex<HashMap<u64, u64>> {
         &self.by_ino[ino as usize % SHARDS]
+    }
+
+    pub fn sync_all(&self, fs: &FileSystem) -> Result<()> {
+        let inos = |shard: &Mutex<HashMap<_, _>>| Vec::from_iter(shard.lock().keys().copied());
+        let sync = |ino| match fs.node(ino).and_then(|node| fs.sync(&node)) {
+            // It has gone since, and its last unmap has synced it.
+            Err(nova::Error::Stale) => Ok(()),
+            outcome => outcome,
+        };
+        let outcomes = self.by_ino.iter().flat_map(inos).map(sync);
+        Ok(outcomes.fold(Ok(()), Result::and)?)
     }
 
     /// Takes every frame back from every client, for an unmount.

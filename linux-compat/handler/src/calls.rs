@@ -17,7 +17,7 @@ use crate::memory::{self, durability, segments};
 use crate::root::devices;
 use crate::signal::{self, actions, send};
 use crate::streams::{epoll, pipe, poll, socket};
-use crate::task::{self, family, fork, futex, ids, limits, machine, parent, threads};
+use crate::task::{self, board, family, fork, futex, ids, limits, machine, threads};
 use crate::{exec, time};
 
 /// Above the number of every call that is served.
@@ -66,8 +66,8 @@ calls!({
     __NR_copy_file_range => io::copy_file_range,
     __NR_fsync => io::fsync,
     __NR_fdatasync => io::fsync,
-    __NR_sync => durability::sync_all,
-    __NR_syncfs => |fd| table::get(fd).and_then(|_| durability::sync_all()),
+    __NR_sync => durability::sync,
+    __NR_syncfs => durability::syncfs,
     __NR_sync_file_range => io::sync_file_range,
     __NR_fadvise64 => io::fadvise,
     __NR_readahead => io::readahead,
@@ -221,7 +221,7 @@ calls!({
     __NR_wait4 => family::wait4,
     __NR_waitid => family::waitid,
     __NR_getpid => || Ok(task::pid()),
-    __NR_getppid => parent::getppid,
+    __NR_getppid => board::getppid,
     __NR_getpgid => |pid| Ok(task::server().group(pid)?),
     __NR_getpgrp => || Ok(task::server().group(0)?),
     __NR_setpgid => |pid, group| Ok(task::server().set_group(pid, group)?),
@@ -280,6 +280,7 @@ pub extern "C" fn on_call(frame: &mut Frame) {
         Ok(value) => frame.registers.rax = value,
         Err(error) => on_failure(frame, error),
     }
+    send::catch_up();
 }
 
 #[inline(always)]

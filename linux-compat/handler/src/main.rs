@@ -5,10 +5,12 @@
 
 #![no_std]
 #![no_main]
+#![deny(unsafe_code)]
 
 extern crate alloc;
 
 mod calls;
+#[expect(unsafe_code, reason = "the program's registers and memory")]
 mod cpu;
 mod errno;
 mod exec;
@@ -24,7 +26,7 @@ use alloc::vec::Vec;
 
 use linux_raw_sys::general::{O_DIRECTORY, O_PATH, O_RDONLY, O_RDWR, O_WRONLY};
 use nova_client::File;
-use nova_linux_client::{HOST_FILES, Kind, ORPHANINGS, PROCESS, Stream, TMP};
+use nova_linux_client::{BOARD, HOST_FILES, Kind, PROCESS, Stream, TMP};
 use runtime::{Fd, env, eprintln};
 
 use crate::cpu::{Block, Frame};
@@ -59,6 +61,7 @@ fn main() -> u8 {
     }
 }
 
+#[expect(unsafe_code, reason = "it sets the program's registers")]
 fn start(invocation: Invocation) -> core::result::Result<(), Failure> {
     let given = |name| {
         env::take_descriptor(name).ok_or(Failure::because(
@@ -73,7 +76,7 @@ fn start(invocation: Invocation) -> core::result::Result<(), Failure> {
     open_directories(given(TMP)?)?;
     open_standard_streams()?;
     task::ids::adopt();
-    task::parent::watch_orphanings(given(ORPHANINGS)?)?;
+    task::board::watch(given(BOARD)?)?;
     task::begin_process(given(PROCESS)?.into())?;
     let frame = exec::replace_program(exec::prepare(invocation)?);
     // SAFETY: the program has not run yet, so nothing else refers to the frame.

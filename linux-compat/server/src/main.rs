@@ -12,6 +12,7 @@
 
 extern crate alloc;
 
+mod board;
 #[expect(unsafe_code, reason = "the bundle is a raw mapping")]
 mod bundle;
 mod call;
@@ -30,13 +31,11 @@ use core::fmt::Display;
 
 use linux_raw_sys::general::{SIGINT, SIGPIPE};
 use nova_host_files::bundle::{HANDLER, HOST_FILES};
-use runtime::abi::PAGE_SIZE;
-use runtime::capability::{Capability, Rights};
-use runtime::memory::{Mapping, READ_WRITE};
 use runtime::process::Command;
 use runtime::scheme::Socket;
 use runtime::{env, eprintln};
 
+use crate::board::Board;
 use crate::bundle::Bundle;
 use crate::processes::WaitStatus;
 use crate::server::Server;
@@ -62,9 +61,8 @@ fn run() -> Result<WaitStatus, String> {
     let tmp = temporary::mount(&bundle).doing("set up /tmp")?;
     let here = nova_client::current_dir_handle().doing("find the file system")?;
     let socket = Socket::create().doing("create a scheme")?;
-    let (counter, orphanings) = shared_counter().doing("share a page")?;
-    let mut server =
-        Server::new(Box::leak(Box::new(socket)), counter).doing("reach the console")?;
+    let (board, readable_board) = Board::new().doing("share a page")?;
+    let mut server = Server::new(Box::leak(Box::new(socket)), board).doing("reach the console")?;
 
     let first = {
         let ([stdin, stdout, stderr], process) = server.first_handles().doing("make a handle")?;
@@ -74,19 +72,12 @@ fn run() -> Result<WaitStatus, String> {
         command.stdin(&stdin).stdout(&stdout).stderr(&stderr);
         command
             .descriptor(nova_linux_client::PROCESS, &process)
-            .descriptor(nova_linux_client::ORPHANINGS, orphanings.fd())
+            .descriptor(nova_linux_client::BOARD, readable_board.fd())
             .descriptor(nova_linux_client::TMP, tmp.fd())
             .descriptor(nova_linux_client::HOST_FILES, host_files.fd());
         command.spawn().doing("start the program")?
     };
     server.run(first).doing("serve the program")
-}
-
-/// A page to write, and the right to read it.
-fn shared_counter() -> runtime::Result<(Mapping, Capability)> {
-    let page = Capability::create_memory(PAGE_SIZE as u64)?;
-    let readable = page.narrow(0, PAGE_SIZE as u64, Rights::READ)?;
-    Ok((page.map(READ_WRITE)?, readable))
 }
 
 /// Does as a shell would: names a signal that the user has not asked for, and adds 128 to it.

@@ -10,8 +10,10 @@ use runtime::{Error, system, time};
 use zerocopy::FromZeros;
 
 use crate::call::{Answer, Call, DONE, Result, fail, require};
+use crate::quota::{Quota, Share};
 
-const MAX_SEGMENTS: usize = 4096;
+static SEGMENTS: Quota = Quota::new(4096, ENOSPC);
+
 const IPC_PRIVATE: i32 = 0;
 const IPC_CREAT: u32 = 0o1000;
 const IPC_EXCL: u32 = 0o2000;
@@ -25,6 +27,7 @@ struct Segment {
     status: SegmentStatus,
     /// How often each process has it attached.
     users: BTreeMap<u32, u64>,
+    _share: Share,
 }
 
 impl Segment {
@@ -67,8 +70,7 @@ impl Segments {
         require(key == IPC_PRIVATE || flags & IPC_CREAT != 0, ENOENT)?;
         require(size != 0, EINVAL)?;
         require(size <= system::info().total_memory, ENOMEM)?;
-        let has_room = self.table.len() < MAX_SEGMENTS && self.next_id < i32::MAX as u64;
-        require(has_room, ENOSPC)?;
+        require(self.next_id < i32::MAX as u64, ENOSPC)?;
 
         let (who, mut status) = (call.request.credentials(), SegmentStatus::new_zeroed());
         (status.key, status.mode, status.size) = (key, flags & 0o777, size);
@@ -76,6 +78,7 @@ impl Segments {
         (status.gid, status.creator_gid) = (who.gid, who.gid);
         (status.creator_pid, status.changed) = (pid, now());
         let segment = Segment {
+            _share: SEGMENTS.take()?,
             memory: Capability::create_memory(whole_pages(size))?,
             status,
             users: BTreeMap::new(),

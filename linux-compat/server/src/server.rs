@@ -7,16 +7,17 @@ use linux_raw_sys::general::SIGINT;
 use nova_linux_client::protocol::{MAX_NAME, Open, ProcessCall, StreamCall};
 use runtime::abi::time::FOREVER;
 use runtime::error::{EBADF, EINVAL, ENAMETOOLONG, EOPNOTSUPP, ESPIPE, ETIMEDOUT};
-use runtime::memory::Mapping;
 use runtime::process::Child;
 use runtime::scheme::{NewFdFlags, Operation, Reply, Request, Socket};
 use runtime::time::{Duration, Instant};
 use runtime::{Error, Fd, log};
 use zerocopy::FromBytes;
 
+use crate::board::Board;
 use crate::call::{Answer, Call, DONE, Result, decode, fail, require};
 use crate::events::{Event, Events};
 use crate::processes::{self, Processes, WaitStatus};
+use crate::quota;
 use crate::segments::Segments;
 use crate::streams::Streams;
 
@@ -41,14 +42,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(socket: &'static Socket, orphanings: Mapping) -> runtime::Result<Self> {
+    pub fn new(socket: &'static Socket, board: Board) -> runtime::Result<Self> {
         let doorbell = socket.handle(DOORBELL, NewFdFlags::empty())?;
         let events = Box::leak(Box::new(Events::new(doorbell)));
         Ok(Self {
             socket,
             events,
             streams: Streams::new(socket, events)?,
-            processes: Processes::new(events, orphanings),
+            processes: Processes::new(events, board),
             segments: Segments::default(),
             waiting: Default::default(),
         })
@@ -115,6 +116,7 @@ impl Server {
     }
 
     fn attempt(&mut self, mut call: Call, topic: Topic) -> Option<Reply> {
+        quota::charge_to(call.request.pid());
         let outcome = self.perform(&mut call);
         let wait = |call| self.waiting[topic as usize].push_back(call);
         call.settle(outcome).map_err(wait).ok()

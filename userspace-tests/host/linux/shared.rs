@@ -19,7 +19,7 @@ fn pipes_sockets_signals_and_segments_behave_as_on_linux() {
 fn the_server_refuses_past_its_limits_and_recovers() {
     let machine = Machine::new();
     let program = machine.compile("limits.c", &[]);
-    let reached = "pipes: 8190, Too many open files in system\n\
-                   segments: 4096, No space left on device\n";
+    let reached = "pipes: 2048, Too many open files in system\n\
+                   segments: 1024, No space left on device\n";
     assert_eq!(quietly(&mut machine.exec(&[], &[&program])), reached);
 }

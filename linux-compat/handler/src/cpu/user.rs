@@ -43,6 +43,7 @@ pub unsafe trait Data: Copy {
 /// Implements [`Data`] for types that are made of integers and raw pointers alone.
 macro_rules! data {
     ($($type:ty),*) => {$(
+        #[allow(unsafe_code, reason = "each use of the macro vouches for its types")]
         // SAFETY: it holds only integers and raw pointers.
         unsafe impl $crate::cpu::user::Data for $type {}
     )*};

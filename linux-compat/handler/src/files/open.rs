@@ -8,7 +8,8 @@ use nova_client::{self as fs, File, FileType};
 
 use super::place::Place;
 use super::status::Status;
-use super::{Description, Mount, Object, table};
+use super::table::Reservation;
+use super::{Description, Mount, Object};
 use crate::cpu::user::{PathRoom, Text};
 use crate::errno::*;
 use crate::root::Device;
@@ -33,6 +34,11 @@ pub fn openat(directory: i32, path: Text, flags: u32, mode: u32) -> Result<i32> 
     } else {
         flags | O_LARGEFILE
     };
+    // To the service, the two together would make a directory.
+    require(
+        flags & (O_CREAT | O_DIRECTORY) != O_CREAT | O_DIRECTORY,
+        EINVAL,
+    )?;
     let at_flags = if flags & O_NOFOLLOW != 0 || is_exclusive(flags) {
         AT_SYMLINK_NOFOLLOW
     } else {
@@ -40,12 +46,13 @@ pub fn openat(directory: i32, path: Text, flags: u32, mode: u32) -> Result<i32> 
     };
     let mut room = PathRoom::new();
     let place = Place::at(directory, path, at_flags, &mut room)?;
-    match place.mount() {
+    let (fd, mode) = (Reservation::new()?, masked(mode));
+    Ok(match place.mount() {
         Some(mount) if matches!(place, Place::Stored { .. }) => {
-            table::insert_opened(open_stored(&place, mount, flags, masked(mode))?, flags)
+            fd.fill_with_opened(open_stored(&place, mount, flags, mode)?, flags)
         }
-        _ => table::insert(open(&place, flags, masked(mode))?, flags),
-    }
+        _ => fd.fill(open(&place, flags, mode)?, flags),
+    })
 }
 
 #[inline(never)]

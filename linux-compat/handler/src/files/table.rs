@@ -22,6 +22,7 @@ const MAX_SPARES: usize = 64;
 pub static TABLE: Mutex<Table> = Mutex::new(Table {
     slots: Vec::new(),
     first_free: 0,
+    reserved: Vec::new(),
     spares: Vec::new(),
     current: None,
     roots: [None, None],
@@ -37,6 +38,8 @@ pub struct Table {
     slots: Vec<Option<Slot>>,
     /// No slot below this is free.
     first_free: usize,
+    /// The empty slots that have a [`Reservation`].
+    reserved: Vec<usize>,
     /// Closed descriptions that nothing else refers to, so that an open need not allocate one.
     spares: Vec<Arc<Description>>,
     current: Option<Arc<Description>>,
@@ -52,7 +55,9 @@ impl Table {
     /// # Safety
     ///
     /// The process has just been forked, and the calling thread holds no description.
+    #[expect(unsafe_code, reason = "it corrects reference counts")]
     pub unsafe fn after_fork(&mut self) {
+        self.reserved.clear();
         for owner in self.lock_owners.iter_mut().filter_map(Option::take) {
             drop(Fd::from_raw(ManuallyDrop::new(owner).fd().raw()));
         }
@@ -82,10 +87,17 @@ impl Table {
     #[inline]
     fn free_from(&self, lowest: usize) -> Result<usize> {
         let mut fd = lowest.max(self.first_free);
-        while let Some(Some(_)) = self.slots.get(fd) {
+        while matches!(self.slots.get(fd), Some(Some(_))) || self.reserved.contains(&fd) {
             fd += 1;
         }
         require(fd < limit(), EMFILE).map(|()| fd)
+    }
+
+    #[inline]
+    fn release(&mut self, fd: usize) {
+        if let Some(index) = self.reserved.iter().position(|&reserved| reserved == fd) {
+            self.reserved.swap_remove(index);
+        }
     }
 
     #[inline]
@@ -153,30 +165,58 @@ pub fn insert(description: Arc<Description>, flags: u32) -> Result<i32> {
     insert_from(0, description, flags)
 }
 
-/// As [`insert`], for a new description with these `flags` of `open`.
-#[inline(always)]
-pub fn insert_opened(object: Object, flags: u32) -> Result<i32> {
-    let mut table = TABLE.lock();
-    let fd = table.free_from(0)?;
-    let opened = Description::unshared(object, flags);
-    let description = match table.spares.pop() {
-        Some(mut spare) => {
-            let room = Arc::get_mut(&mut spare).expect("a spare has no other user");
-            // What it held owns nothing.
-            core::mem::forget(core::mem::replace(room, opened));
-            spare
-        }
-        None => Arc::new(opened),
-    };
-    let close_on_exec = flags & O_CLOEXEC != 0;
-    table.replace(
-        fd,
-        Slot {
-            description,
-            close_on_exec,
-        },
-    );
-    Ok(fd as i32)
+/// A descriptor that is set aside, so that an open cannot fail once it has changed a file.
+pub struct Reservation(usize);
+
+impl Reservation {
+    #[inline(always)]
+    pub fn new() -> Result<Self> {
+        let mut table = TABLE.lock();
+        let fd = table.free_from(0)?;
+        table.reserved.push(fd);
+        Ok(Self(fd))
+    }
+
+    /// Of `flags`, only `O_CLOEXEC` counts.
+    pub fn fill(self, description: Arc<Description>, flags: u32) -> i32 {
+        self.fill_in(&mut TABLE.lock(), description, flags)
+    }
+
+    /// As [`fill`](Self::fill), with a new description that has these `flags` of `open`.
+    #[inline(always)]
+    pub fn fill_with_opened(self, object: Object, flags: u32) -> i32 {
+        let (mut table, opened) = (TABLE.lock(), Description::unshared(object, flags));
+        let description = match table.spares.pop() {
+            Some(mut spare) => {
+                let room = Arc::get_mut(&mut spare).expect("a spare has no other user");
+                // What it held owns nothing.
+                core::mem::forget(core::mem::replace(room, opened));
+                spare
+            }
+            None => Arc::new(opened),
+        };
+        self.fill_in(&mut table, description, flags)
+    }
+
+    #[inline(always)]
+    fn fill_in(self, table: &mut Table, description: Arc<Description>, flags: u32) -> i32 {
+        let (fd, close_on_exec) = (ManuallyDrop::new(self).0, flags & O_CLOEXEC != 0);
+        table.release(fd);
+        table.replace(
+            fd,
+            Slot {
+                description,
+                close_on_exec,
+            },
+        );
+        fd as i32
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        TABLE.lock().release(self.0);
+    }
 }
 
 #[inline]
@@ -268,7 +308,10 @@ pub fn dup3(old: i32, new: i32, flags: u32) -> Result<i32> {
         description: get_any(old)?,
         close_on_exec: flags != 0,
     };
-    let replaced = TABLE.lock().replace(new as usize, slot);
+    let mut table = TABLE.lock();
+    require(!table.reserved.contains(&(new as usize)), EBUSY)?;
+    let replaced = table.replace(new as usize, slot);
+    drop(table);
     if let Some(slot) = replaced {
         locks::release_on_close(&slot.description);
     }

@@ -5,9 +5,10 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use linux_raw_sys::general::{MS_ASYNC, MS_INVALIDATE, MS_SYNC};
 
-use super::{Backing, SPACE, pages, space};
+use super::{SPACE, pages, space};
 use crate::cpu::user;
 use crate::errno::*;
+use crate::files::{Mount, table};
 
 static IN_USER_SPACE: AtomicBool = AtomicBool::new(false);
 
@@ -56,12 +57,14 @@ pub fn msync(address: usize, len: usize, flags: u32) -> Result {
     space::sync(&range)
 }
 
-/// Every write is durable already, which leaves the stores to this process's mappings.
-pub fn sync_all() -> Result {
-    let space = SPACE.lock();
-    let mut shared = space
-        .regions
-        .all()
-        .filter(|region| region.backing == Backing::Shared);
-    shared.try_for_each(|region| space::sync(&region.range))
+/// Every write is durable already, which leaves the stores to mappings. `/tmp` outlasts nothing.
+pub fn sync() -> Result {
+    Ok(table::root(Mount::Nova)?.file(EIO)?.sync_file_system()?)
+}
+
+pub fn syncfs(fd: i32) -> Result {
+    match table::get(fd)?.mount() {
+        Some(Mount::Nova) => sync(),
+        _ => Ok(()),
+    }
 }

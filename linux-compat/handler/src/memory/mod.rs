@@ -3,6 +3,7 @@
 pub mod durability;
 mod regions;
 pub mod segments;
+#[expect(unsafe_code, reason = "raw changes to the address space")]
 mod space;
 
 use alloc::vec::Vec;
@@ -134,9 +135,17 @@ pub fn map_file(
 ) -> Result<usize> {
     require(file.can_read(), EACCES)?;
     let is_shared = request.flags & MAP_SHARED != 0;
+    // The kernel would populate as if by stores, which fill holes and copy a snapshot's pages.
+    let unwanted = match is_shared && request.protection & PROT_WRITE != 0 {
+        true => MAP_POPULATE,
+        false => 0,
+    };
     match &file.object {
         Object::Stored(file, _) => space.map(
-            request,
+            Request {
+                flags: request.flags & !unwanted,
+                ..request
+            },
             file.fd(),
             offset,
             if is_shared {

@@ -98,6 +98,7 @@ pub fn getrandom(start: User<u8>, len: usize, flags: u32) -> Result<usize> {
 }
 
 /// The CPU's generator is the only source.
+#[expect(unsafe_code, reason = "an instruction that not every CPU has")]
 pub fn fill_randomly(bytes: &mut [u8]) -> Result {
     require(__cpuid(1).ecx & 1 << 30 != 0, ENOSYS)?;
     for chunk in bytes.chunks_mut(8) {

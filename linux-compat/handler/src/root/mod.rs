@@ -32,6 +32,7 @@ const DESCRIPTORS: &str = "/proc/self/fd";
 
 static HOST: Once<(Capability, HostFiles)> = Once::new();
 
+#[expect(unsafe_code, reason = "the host's files are a raw mapping")]
 pub fn set_host_files(memory: Fd) -> Result {
     let memory = Capability::from(memory);
     let mapping = memory.map(MapFlags::PROT_READ)?;

@@ -6,7 +6,7 @@ use linux_raw_sys::general::*;
 use runtime::time::Instant;
 
 use super::{
-    Information, LAST_SIGNAL, SIGNALS, UNBLOCKABLE, bit, doze, set_mask, sleep, wait_once,
+    Information, LAST_SIGNAL, SIGNALS, UNBLOCKABLE, bit, doze, send, set_mask, sleep, wait_once,
     with_mask,
 };
 use crate::cpu::user::{User, data};
@@ -132,6 +132,7 @@ pub fn sigprocmask(how: u32, new: User<u64>, old: User<u64>, size: usize) -> Res
 
 pub fn sigpending(out: User<u64>, size: usize) -> Result {
     check_set_size(size)?;
+    send::catch_up();
     let (signals, blocked) = (SIGNALS.lock(), current().mask.load(Relaxed));
     let waiting = signals
         .pending
@@ -161,6 +162,7 @@ pub fn sigtimedwait(
     let (wanted, take) = (set.read()? & !UNBLOCKABLE, |wanted| {
         SIGNALS.lock().take(wanted)
     });
+    send::catch_up();
     current().awaited.store(wanted, SeqCst);
     let taken = wait_once(|| take(wanted).map_or_else(|| doze(deadline).and(Err(EAGAIN)), Ok));
     current().awaited.store(0, SeqCst);

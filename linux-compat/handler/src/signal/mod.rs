@@ -197,6 +197,18 @@ fn set_mask(mask: u64) -> u64 {
     old
 }
 
+/// A signal that has been sent, and would end the process if this thread ran on.
+pub fn fatal() -> Option<u32> {
+    send::catch_up();
+    let (signals, unblocked) = (SIGNALS.lock(), !current().mask.load(Relaxed));
+    let mine = (signals.pending.iter()).filter(|pending| pending.is_for(current(), unblocked));
+    mine.map(|pending| pending.information.number)
+        .find(|&signal| {
+            let action = signals.actions[signal as usize - 1];
+            !action.is_caught() && !action.ignores(signal)
+        })
+}
+
 /// Adds the `SIGPIPE` that goes with an `EPIPE`.
 pub fn raise_if_broken<T>(result: Result<T>) -> Result<T> {
     if matches!(result, Err(EPIPE)) {

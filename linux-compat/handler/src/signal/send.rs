@@ -3,15 +3,18 @@
 use core::sync::atomic::Ordering::SeqCst;
 
 use linux_raw_sys::general::{SI_TKILL, SI_USER, SIGCHLD, SIGRTMIN, SIGSTOP};
-use nova_linux_client::Signal;
+use runtime::sync::Mutex;
 
 use super::{Information, LAST_SIGNAL, PENDING, Pending, SIGNALS, Signals, bit};
 use crate::calls::unsupported;
 use crate::errno::*;
-use crate::task::{THREADS, Thread, ids, pid, server};
+use crate::task::{THREADS, Thread, board, ids, pid, server};
 
 /// The most real-time signals that may wait. Of any other signal, only one does.
 const MAX_QUEUED: usize = 4096;
+
+/// Held while signals are on their way from the server to the queue.
+pub static COLLECTING: Mutex<()> = Mutex::new(());
 
 /// Starts with nothing pending, and with a thread of the handler's own that listens to the server.
 pub fn begin_process() -> Result {
@@ -21,19 +24,32 @@ pub fn begin_process() -> Result {
         server().ignore_children(true)?;
     }
     runtime::thread::spawn(|| {
-        while let Ok(Signal {
-            number,
-            code,
-            pid,
-            uid,
-            status,
-        }) = server().next_signal()
-        {
-            // Nobody is left to tell that the queue is full.
-            let _ = queue(None, Information::sent(number, code, [pid, uid, status]));
+        while server().await_signal().is_ok() {
+            collect();
         }
     })?;
     Ok(())
+}
+
+/// Takes in what has been sent by now. The listening thread would too, but perhaps only after the
+/// program has seen something that its sender did later.
+#[inline(always)]
+pub fn catch_up() {
+    if board::may_have_signals() {
+        collect();
+    }
+}
+
+#[cold]
+fn collect() {
+    let _turn = COLLECTING.lock();
+    board::note_collection(|| {
+        while let Ok(Some(signal)) = server().next_signal() {
+            let details = [signal.pid, signal.uid, signal.status];
+            // Nobody is left to tell that the queue is full.
+            let _ = queue(None, Information::sent(signal.number, signal.code, details));
+        }
+    });
 }
 
 pub fn kill(selector: i32, signal: u32) -> Result {

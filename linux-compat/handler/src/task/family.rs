@@ -13,6 +13,9 @@ const SIGNAL_BITS: u32 = 0x7f;
 const IDLE_OPTIONS: u32 = WUNTRACED | WCONTINUED | __WALL | __WNOTHREAD;
 
 pub fn exit_group(code: u32) -> Result {
+    if let Some(signal) = signal::fatal() {
+        die(signal);
+    }
     end((code & 0xff) << 8, code as u8)
 }
 

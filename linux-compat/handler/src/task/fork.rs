@@ -145,10 +145,15 @@ fn new_process(frame: &mut Frame, clone: &Clone) -> Result<usize> {
 }
 
 /// Forks at a moment when no other thread is changing any of the handler's state.
+#[expect(
+    unsafe_code,
+    reason = "the child inherits the counts of threads that it lacks"
+)]
 fn copy_process() -> Result<Option<Child>> {
     let mut table = table::TABLE.lock();
     let _held = (
         memory::SPACE.lock(),
+        signal::send::COLLECTING.lock(),
         signal::SIGNALS.lock(),
         THREADS.lock(),
         ids::IDS.lock(),

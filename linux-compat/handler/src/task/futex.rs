@@ -41,6 +41,7 @@ pub fn futex(
     }
 }
 
+#[expect(unsafe_code, reason = "a raw call on the program's word")]
 fn wait(word: User<u32>, expected: u32, deadline: Option<Instant>) -> Result<usize> {
     let deadline = deadline.map(|deadline| Timespec::from(deadline - Instant::BOOT));
     let arguments = [
@@ -60,6 +61,7 @@ fn wait(word: User<u32>, expected: u32, deadline: Option<Instant>) -> Result<usi
     }
 }
 
+#[expect(unsafe_code, reason = "a raw call on the program's word")]
 pub fn wake(word: User<u32>, count: u32) -> Result<usize> {
     // SAFETY: the call touches no memory.
     Ok(unsafe {

@@ -42,6 +42,7 @@ impl Ids {
     }
 
     /// Has the kernel act as `which` of them. The process may change again while any user id is 0.
+    #[expect(unsafe_code, reason = "a raw call")]
     fn announce(&self, which: usize) -> Result {
         let (uid, gid) = self.pair(which);
         let credentials = Credentials::new(uid, gid, &self.groups)?;

@@ -1,12 +1,12 @@
 //! This process and its threads.
 
+pub mod board;
 pub mod family;
 pub mod fork;
 pub mod futex;
 pub mod ids;
 pub mod limits;
 pub mod machine;
-pub mod parent;
 pub mod threads;
 
 use alloc::boxed::Box;
@@ -162,12 +162,14 @@ pub fn pid() -> u32 {
 }
 
 /// This process's handle on what Linux processes share.
+#[expect(unsafe_code, reason = "a child takes over its parent's statics")]
 pub fn server() -> &'static Process {
     // SAFETY: `begin_process` sets it first, and frees the old one only when no call is under way.
     unsafe { &*SERVER.load(Relaxed) }
 }
 
 /// Makes the calling thread, which is the only one, the first of the process that `handle` stands for.
+#[expect(unsafe_code, reason = "a child takes over its parent's statics")]
 pub fn begin_process(handle: Process) -> Result {
     let parents = SERVER.swap(Box::into_raw(Box::new(handle)), Relaxed);
     if !parents.is_null() {
@@ -185,6 +187,6 @@ pub fn begin_process(handle: Process) -> Result {
         }
     }
     time::restart_process_clock();
-    parent::ask()?;
+    board::begin_process()?;
     signal::send::begin_process()
 }

@@ -43,6 +43,7 @@ extern "C" fn begin() -> ! {
     cpu::resume()
 }
 
+#[expect(unsafe_code, reason = "a thread frees its own stack")]
 pub fn exit(code: u32) -> Result {
     let thread = current();
     futex::release_robust_mutexes(thread);

@@ -22,5 +22,18 @@ pub const PROCESS: &str = "linux-process";
 pub const TMP: &str = "tmp";
 /// The name under which it gets the memory that holds the host's files.
 pub const HOST_FILES: &str = "host-files";
-/// A page whose first word changes whenever a process gets another parent.
-pub const ORPHANINGS: &str = "linux-orphanings";
+/// The name under which it gets the [`board`].
+pub const BOARD: &str = "linux-board";
+
+/// A page of 32-bit words that the server changes before it answers any call. A process reads them
+/// to learn, with no call, whether there is news.
+pub mod board {
+    pub const WORDS: usize = 1024;
+    /// It changes when any process gets another parent.
+    pub const ORPHANINGS: usize = 0;
+
+    /// The word that changes when a signal is queued for `pid`. Others may share it.
+    pub const fn signals_of(pid: u32) -> usize {
+        1 + pid as usize % (WORDS - 1)
+    }
+}

@@ -116,9 +116,15 @@ impl Process {
             .map(drop)
     }
 
-    /// Waits for a signal from outside this process.
-    pub fn next_signal(&self) -> Result<Signal> {
-        protocol::fetch(&self.0, [ProcessCall::NextSignal as u64, 0, 0])
+    /// Waits until there is a [`next_signal`](Self::next_signal).
+    pub fn await_signal(&self) -> Result<()> {
+        self.call(ProcessCall::AwaitSignal, 0, 0).map(drop)
+    }
+
+    /// Takes a signal from outside this process, if there is one.
+    pub fn next_signal(&self) -> Result<Option<Signal>> {
+        let signal: Signal = protocol::fetch(&self.0, [ProcessCall::NextSignal as u64, 0, 0])?;
+        Ok((signal.number != 0).then_some(signal))
     }
 
     /// While on, children that end leave nothing to wait for.

@@ -73,6 +73,7 @@ pub enum ProcessCall {
     Exiting,
     Wait,
     Kill,
+    AwaitSignal,
     NextSignal,
     IgnoreChildren,
     Timer,

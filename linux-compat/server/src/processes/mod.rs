@@ -8,15 +8,18 @@ use alloc::vec::Vec;
 
 use linux_raw_sys::general::{SIGBUS, SIGILL, SIGKILL, SIGSEGV, WNOHANG, WNOWAIT};
 use nova_linux_client::Signal;
+use nova_linux_client::board::ORPHANINGS;
 use nova_linux_client::protocol::ProcessCall;
 use runtime::error::{EAGAIN, EBADF, ECHILD, EINVAL, EPERM, ESRCH};
-use runtime::memory::Mapping;
 use runtime::process::{Child, ExitStatus};
 use runtime::{Error, thread};
+use zerocopy::FromZeros;
 
 use self::signals::Timer;
+use crate::board::Board;
 use crate::call::{Answer, Call, DONE, Result, Unanswered, fail, require};
 use crate::events::{Event, Events};
+use crate::quota::PARTS;
 
 /// The first process's handle. Those of all processes count up from it.
 pub const FIRST_HANDLE: u64 = 1 << 62;
@@ -81,14 +84,13 @@ pub struct Processes {
     timers: BTreeMap<u32, Timer>,
     first: u32,
     first_status: Option<WaitStatus>,
-    /// Every process reads this page, to see whether it may have another parent.
-    orphanings: Mapping,
+    board: Board,
     /// Whether a waiting call may now get further.
     changed: bool,
 }
 
 impl Processes {
-    pub fn new(events: &'static Events, orphanings: Mapping) -> Self {
+    pub fn new(events: &'static Events, board: Board) -> Self {
         Self {
             events,
             handles: BTreeMap::new(),
@@ -97,7 +99,7 @@ impl Processes {
             timers: BTreeMap::new(),
             first: 0,
             first_status: None,
-            orphanings,
+            board,
             changed: false,
         }
     }
@@ -130,6 +132,15 @@ impl Processes {
     pub fn prepare(&mut self, parent: u32) -> Result<u64> {
         let count = self.table.len().max(self.handles.len());
         require(count < MAX_PROCESSES && self.first_status.is_none(), EAGAIN)?;
+        let is_prepared =
+            |handle: &&Handle| matches!(handle, Handle::Prepared { parent: of } if *of == parent);
+        let children = self
+            .table
+            .values()
+            .filter(|child| child.parent == parent)
+            .count();
+        let prepared = self.handles.values().filter(is_prepared).count();
+        require(children + prepared < MAX_PROCESSES / PARTS, EAGAIN)?;
         self.last_handle += 1;
         (self.handles).insert(self.last_handle, Handle::Prepared { parent });
         Ok(self.last_handle)
@@ -200,8 +211,7 @@ impl Processes {
             let is_orphan = child.parent == pid;
             if is_orphan {
                 child.parent = INIT;
-                // No id ends twice, so the word never has the same value again.
-                self.orphanings.write(0, &pid.to_ne_bytes());
+                self.board.change(ORPHANINGS);
             }
             !is_orphan || child.running.is_some()
         });
@@ -223,9 +233,13 @@ impl Processes {
         let value = match operation {
             ProcessCall::Wait => return self.wait(call, pid, a as i32, b as u32),
             ProcessCall::Kill => return self.kill(call, pid, a as i32, b),
+            ProcessCall::AwaitSignal if self.get(pid)?.signals.is_empty() => {
+                return Err(Unanswered::Wait);
+            }
+            ProcessCall::AwaitSignal => 0,
             ProcessCall::NextSignal => {
                 let signal = self.get(pid)?.signals.pop_front();
-                return call.give(&signal.ok_or(Unanswered::Wait)?);
+                return call.give(&signal.unwrap_or(Signal::new_zeroed()));
             }
             ProcessCall::Timer => return call.give(&self.timer(pid)),
             ProcessCall::SetTimer => return call.give(&self.set_timer(pid, a, b)?),

@@ -3,7 +3,8 @@
 //! The server only queues them. The process's own handler applies masks and actions.
 
 use linux_raw_sys::general::*;
-use nova_linux_client::Signal;
+use nova_linux_client::{Signal, board};
+use runtime::Error;
 use runtime::abi::time::FOREVER;
 use runtime::error::{EAGAIN, EINVAL, EPERM, ESRCH};
 use runtime::time::Instant;
@@ -58,7 +59,7 @@ impl Processes {
 
     fn deliver(&mut self, pid: u32, signal: Signal) -> Result<()> {
         self.changed = true;
-        let process = self.get(pid)?;
+        let process = self.table.get_mut(&pid).ok_or(Error::new(ESRCH))?;
         let (Some(child), queue) = (&process.running, &mut process.signals) else {
             return Ok(());
         };
@@ -67,7 +68,10 @@ impl Processes {
             SIGKILL => child.kill()?,
             number @ ..SIGRTMIN if queue.iter().any(|queued| queued.number == number) => {}
             SIGRTMIN.. if queue.len() >= MAX_QUEUED => return fail(EAGAIN),
-            _ => queue.push_back(signal),
+            _ => {
+                queue.push_back(signal);
+                self.board.change(board::signals_of(pid));
+            }
         }
         Ok(())
     }

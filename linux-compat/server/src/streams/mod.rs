@@ -30,8 +30,9 @@ use self::socket::Socket;
 use self::stream::{Object, Stream};
 use crate::call::{Answer, Call, DONE, Result, fail, require};
 use crate::events::Events;
+use crate::quota::{Quota, Share};
 
-const MAX_STREAMS: usize = 1 << 14;
+static STREAMS: Quota = Quota::new(1 << 14, ENFILE);
 
 const READABLE: u32 = POLLIN | POLLRDNORM;
 const WRITABLE: u32 = POLLOUT | POLLWRNORM;
@@ -42,6 +43,7 @@ fn when(condition: bool, events: u32) -> u32 {
 
 pub struct Streams {
     table: BTreeMap<u64, Rc<Stream>>,
+    shares: BTreeMap<u64, Share>,
     last_id: u64,
     /// By key, for as long as they are open.
     fifos: BTreeMap<Vec<u8>, Weak<Channel>>,
@@ -60,6 +62,7 @@ impl Streams {
         let standard = (console.standard_ports()?).map(|port| Stream::new(Object::Console(port)));
         Ok(Self {
             table: Self::STANDARD.into_iter().zip(standard).collect(),
+            shares: BTreeMap::new(),
             last_id: Self::STANDARD[2],
             fifos: BTreeMap::new(),
             bound: BTreeMap::new(),
@@ -74,9 +77,10 @@ impl Streams {
 
     /// `make` is called only if there is room, since it may take a connection off a queue.
     fn add(&mut self, make: impl FnOnce(&mut Self) -> Result<Object>) -> Result {
-        require(self.table.len() < MAX_STREAMS, ENFILE)?;
+        let share = STREAMS.take()?;
         let stream = Stream::new(make(self)?);
         self.last_id += 1;
+        self.shares.insert(self.last_id, share);
         if let Object::Epoll(_) | Object::Alarm(_) = stream.object {
             self.tended.insert(self.last_id, stream.clone());
         }
@@ -85,6 +89,7 @@ impl Streams {
     }
 
     pub fn close(&mut self, id: u64) {
+        self.shares.remove(&id);
         self.tended.remove(&id);
         let stream = self.table.remove(&id);
         // Only an epoll set or a name refers to a stream weakly.
