@@ -1,13 +1,16 @@
 //! Runs a script on Debian's Linux with four file systems, in the virtual machine that our system
 //! gets. The Linux guest's own scripts are in `../peers`.
 
+use std::arch::x86_64::_rdtsc;
 use std::path::PathBuf;
 use std::process::Command;
-use std::{env, fs};
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::lab::Sample;
+use crate::results::Summary;
 use crate::script::{Peers, Prepared, Script};
 use crate::{Job, Machine, Runner};
 
@@ -17,8 +20,9 @@ pub const DAX: [&str; 2] = ["ext4-DAX", "XFS-DAX"];
 pub const ATOMIC: [&str; 2] = ["ext4 data=journal", "Btrfs"];
 pub const ALL: [&str; 4] = [DAX[0], DAX[1], ATOMIC[0], ATOMIC[1]];
 
-/// Our kernel has no defences against speculation either.
-const LINUX_OPTIONS: &str = "console=ttyS0 quiet panic=-1 mitigations=off";
+/// Our kernel has no defences against speculation either. With several emulated CPUs, Linux would
+/// distrust the TSC and read the HPET, which would slow every call that takes the time.
+const LINUX_OPTIONS: &str = "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable";
 
 pub fn run(
     runner: &dyn Runner,
@@ -42,12 +46,34 @@ pub fn run(
     } else {
         "all"
     };
+    let khz = tsc_khz(machine);
     let job = Job::Peer {
         kernel: &fs::read(path("kernel"))?,
         initrd: &fs::read(path("initrd"))?,
-        command_line: &format!("{LINUX_OPTIONS} -- {} {which}", script.rounds),
+        command_line: &format!(
+            "{LINUX_OPTIONS} tsc_early_khz={khz} -- {} {which}",
+            script.rounds
+        ),
     };
     parse_log(&runner.run(machine, job).context("on Linux")?)
+}
+
+/// The rate of the guest's TSC. On a busy host, Linux's own calibration can be out tenfold, and
+/// every time that it reports would be too.
+#[expect(unsafe_code, reason = "it reads the host's TSC")]
+fn tsc_khz(machine: &Machine) -> u64 {
+    if machine.counts_instructions {
+        return 1_000_000;
+    }
+    // SAFETY: every x86-64 CPU has the instruction.
+    let now = || (Instant::now(), unsafe { _rdtsc() });
+    let rates = [(); 5].map(|()| {
+        let start = now();
+        thread::sleep(Duration::from_millis(20));
+        let end = now();
+        end.1.wrapping_sub(start.1) as f64 / (end.0 - start.0).as_secs_f64() / 1e3
+    });
+    Summary::of(&rates).median as u64
 }
 
 /// Where the peers are kept between runs.

@@ -54,7 +54,7 @@ fn latency(lab: &Lab) -> Result<Findings> {
         "overwrite-512-durable",
         "read-4k",
     ];
-    let (files, rounds) = lab.scale(("500", "5"), ("20", "1"));
+    let (files, rounds) = lab.scale(("200", "3"), ("20", "1"));
     let mut figure = Figure::new(
         "protection-latency",
         "Time for one operation in each protection mode",
