@@ -5,7 +5,7 @@ use crate::limits::{MAX_IMAGE_SIZE, MIN_IMAGE_SIZE};
 /// The result of a file system call.
 pub type Result<T, E = Error> = core::result::Result<T, E>;
 
-/// Why a call failed. A call that fails has changed nothing.
+/// Why a call failed. A call that fails has changed nothing, but for [`Error::RollbackUnfinished`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each variant's message is its description")]
@@ -60,6 +60,12 @@ pub enum Error {
     /// A page of file data is beyond repair. Overwriting the whole page heals the file.
     #[error("file data at byte {offset:#x} of the image is damaged beyond repair")]
     DataLost { offset: u64 },
+    /// Recovery cannot tell which blocks this file has. A read-only mount still works.
+    #[error("damaged inode {0} stops the image's recovery: run novafs fsck --repair")]
+    Unrecoverable(u64),
+    /// The image is rolled back, and no longer mounted. The next mount tries to finish.
+    #[error("the rollback is committed, but could not be finished: run novafs fsck --repair")]
+    RollbackUnfinished,
     #[error("the disk that holds the image is full")]
     BackingFull,
     #[error("the disk that holds the image failed (error {0})")]
@@ -122,7 +128,11 @@ impl Error {
         match self {
             Self::NotPermitted => 1,
             Self::NotFound => 2,
-            Self::Corrupt { .. } | Self::DataLost { .. } | Self::BackingFailed(_) => 5,
+            Self::Corrupt { .. }
+            | Self::DataLost { .. }
+            | Self::Unrecoverable(_)
+            | Self::RollbackUnfinished
+            | Self::BackingFailed(_) => 5,
             Self::PastEnd => 6,
             Self::AttributeTooLarge => 7,
             Self::AccessDenied => 13,

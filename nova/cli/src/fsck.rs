@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use nova::check::{self, Depth, Problem, Report};
-use nova::{DeviceSet, HostPlatform, Media};
+use nova::{DeviceSet, Error, HostPlatform, Media};
 
 use crate::image::Files;
 use crate::show;
@@ -56,7 +56,13 @@ impl Fsck {
             writeln!(io::stdout(), "repaired: {BAD_LABEL}")?;
         }
         let changed = repair(image.clone()).unwrap_or_else(|error| {
-            show::error(&anyhow::Error::new(error).context("cannot finish the repair"));
+            let advice = match error {
+                Error::NoSpace => "; delete some files and repeat it",
+                _ => "",
+            };
+            show::error(&anyhow::anyhow!(
+                "cannot finish the repair: {error}{advice}"
+            ));
             true
         });
         image.sync().with_context(|| self.image.to_string())?;
@@ -148,7 +154,12 @@ impl Scrub {
         });
         let (report, counters) = match outcome {
             // Damage can stop the mount. Unless it is to the superblock, the checker can name it.
-            Err(error) if matches!(error.downcast_ref(), Some(nova::Error::Corrupt { .. })) => {
+            Err(error)
+                if matches!(
+                    error.downcast_ref(),
+                    Some(Error::Corrupt { .. } | Error::Unrecoverable(_))
+                ) =>
+            {
                 return self.name_damage(&devices);
             }
             outcome => outcome?,

@@ -66,7 +66,7 @@ impl Command {
 }
 
 fn main() -> ExitCode {
-nova_manual::write_if_asked(Command::command);
+    nova_manual::write_if_asked(Command::command);
     // To a caller of fsck(8), the usual statuses 1 and 2 would mean "repaired".
     let name = std::env::args_os().nth(1).unwrap_or_default();
     let (misused, failed) = if name == "fsck" || name == "scrub" {

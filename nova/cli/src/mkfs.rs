@@ -3,6 +3,8 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, chown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -84,6 +86,9 @@ impl Mkfs {
     }
 
     fn draft(&self, path: &Path, others: &[Draft]) -> Result<Draft> {
+        let names_directory = path.as_os_str().as_bytes().ends_with(b"/");
+        ensure!(!names_directory, "not a regular file");
+        ensure!(path.exists() || !path.is_symlink(), "a symlink to nothing");
         let target = resolve(path)?;
         let is_new = others.iter().all(|other| other.target != target);
         ensure!(is_new, "the file is given twice");
@@ -141,7 +146,10 @@ impl Draft {
     fn publish(&self) -> io::Result<()> {
         let draft = self.scratch.path().join(DRAFT);
         if let Some(old) = &self.old {
-            fs::set_permissions(&draft, old.metadata()?.permissions())?;
+            let old = old.metadata()?;
+            // Only the superuser can give a file away.
+            let _ = chown(&draft, Some(old.uid()), Some(old.gid()));
+            fs::set_permissions(&draft, old.permissions())?;
             fs::rename(&draft, &self.target)?;
         } else {
             TempPath::try_from_path(draft)?.persist_noclobber(&self.target)?;

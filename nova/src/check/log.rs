@@ -26,8 +26,12 @@ pub(super) struct Walk<'a> {
     pub epoch: Epoch,
     pub pages: Vec<Pair>,
     pub was_cut: bool,
+    /// A page that starts with the cut. It is no part of the log, yet replay has to read it.
+    pub cut_page: Option<Pair>,
     /// The first thing that could not be used.
     pub damage: Option<(Structure, u64)>,
+    /// The lines that hold no entry, each with the epoch before it. `None` after worse damage.
+    pub bad_lines: Option<Vec<(Pair, Epoch)>>,
 }
 
 impl<'a> Walk<'a> {
@@ -38,7 +42,9 @@ impl<'a> Walk<'a> {
             epoch,
             pages: Vec::new(),
             was_cut: false,
+            cut_page: None,
             damage: None,
+            bad_lines: Some(Vec::new()),
         }
     }
 
@@ -98,6 +104,7 @@ impl<'a> Walk<'a> {
 
     pub fn damaged(&mut self, what: Structure, offset: u64) {
         self.damage.get_or_insert((what, offset));
+        self.bad_lines = None;
     }
 
     fn is_untaken(&self, page: Pair) -> bool {
@@ -117,7 +124,10 @@ impl<'a> Walk<'a> {
         while at < end {
             let offset = page.primary + at as u64;
             let Some(mut entry) = reader.entry(&loaded, at..end) else {
-                self.damaged(Structure::LogEntry, offset);
+                self.damage.get_or_insert((Structure::LogEntry, offset));
+                if let Some(lines) = &mut self.bad_lines {
+                    lines.push((page.at(at as u64), self.epoch));
+                }
                 at += LINE as usize;
                 continue;
             };
@@ -141,6 +151,8 @@ impl<'a> Walk<'a> {
         }
         if at > 0 || !self.was_cut {
             self.take(reader, page);
+        } else {
+            self.cut_page = Some(page);
         }
         loaded
     }

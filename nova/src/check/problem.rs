@@ -9,6 +9,7 @@ use super::history::View;
 use crate::Structure;
 use crate::format::entry::Contents;
 use crate::format::geometry::SystemLog;
+use crate::format::{Epoch, Pair};
 
 /// A broken invariant, and the file that it concerns.
 #[derive(Clone, PartialEq, Eq)]
@@ -129,6 +130,10 @@ pub(super) enum Remedy {
     Erase {
         offset: u64,
     },
+    /// Put entries that do nothing, of these epochs, over lines of a log. It takes no space.
+    Blank {
+        lines: Vec<(Pair, Epoch)>,
+    },
     /// Write the owner's log afresh, from the entries that can be read.
     Rewrite,
     /// Make a hole of the pages that are mapped from `block` on, or give them other contents.
@@ -170,7 +175,7 @@ impl Remedy {
     pub fn stage(&self) -> Option<Stage> {
         Some(match self {
             Self::Recover | Self::Copy { .. } | Self::Erase { .. } => Stage::Copies,
-            Self::Rewrite | Self::Remap { .. } => Stage::Logs,
+            Self::Blank { .. } | Self::Rewrite | Self::Remap { .. } => Stage::Logs,
             Self::Unbind { .. } => Stage::Names,
             Self::Adopt { .. } => Stage::Orphans,
             Self::Relink => Stage::Links,

@@ -38,6 +38,8 @@ pub(super) struct Scan<'m> {
     /// The blocks that have an owner.
     pub taken: RangeSet,
     pub rollback_is_unfinished: bool,
+    /// Pages without an owner that recovery must read to finish the rollback.
+    pub cut_pages: Vec<Pair>,
 }
 
 #[derive(Default)]
@@ -87,6 +89,7 @@ impl<'m> Scan<'m> {
             contents: Contents::default(),
             taken: RangeSet::default(),
             rollback_is_unfinished: false,
+            cut_pages: Vec::new(),
         };
         scan.read_layout();
         Ok(scan)
@@ -256,7 +259,13 @@ impl<'m> Scan<'m> {
         let is_hopeless = (lacks_target && history.target_from.is_none()) || history.kind.is_none();
         birth.kind = history.kind.unwrap_or(FileKind::File);
         match walk.damage {
-            Some((what, offset)) => self.reader.note_lost(what, offset),
+            Some((what, offset)) => match walk.bad_lines.take().filter(|_| !lacks_target) {
+                Some(lines) => {
+                    let fault = Fault::LostMetadata { what, offset };
+                    self.reader.note(fault, Remedy::Blank { lines });
+                }
+                None => self.reader.note_lost(what, offset),
+            },
             None if lacks_target && !walk.was_cut => {
                 self.reader.note(Fault::NoTarget, Remedy::Rewrite)
             }
@@ -273,6 +282,7 @@ impl<'m> Scan<'m> {
         self.files.insert(ino, file);
         self.epoch = self.epoch.max(walk.epoch);
         self.rollback_is_unfinished |= walk.was_cut;
+        self.cut_pages.extend(walk.cut_page);
     }
 
     /// A birth record for a file that has none, open only to the superuser.

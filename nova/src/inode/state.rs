@@ -92,6 +92,11 @@ impl State {
             inode.pick(BIRTH as usize, Structure::Inode, decode)?.0,
             replay.names,
         );
+        if replay.skip.contains(&file.birth.epoch) {
+            // None of its log counts, so damage there must not matter either.
+            let (log, life) = (Log::empty(place), Life::Retired);
+            return Ok(Some(Self { log, life, file }));
+        }
         let log = Log::replay(store, &inode, &replay.skip, |entry| {
             if !file.admits(entry) {
                 return Err(store.metadata_lost(Structure::LogEntry, place.primary));

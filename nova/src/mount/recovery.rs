@@ -15,7 +15,7 @@ use crate::limits::PAGE_SIZE;
 use crate::space::blocks_of;
 use crate::sync::{AtomicUsize, Lock, Ordering};
 use crate::volume::Volume;
-use crate::{Node, Result, Structure};
+use crate::{Error, Node, Result, Structure};
 
 /// What a scan has found.
 #[derive(Default)]
@@ -108,7 +108,7 @@ impl Volume {
                 Ok(false) => drop(table.free.insert(index..index + 1)),
                 // Its blocks are unknown, which matters only if something may be written over them.
                 Err(_) if self.options.read_only => {}
-                Err(error) => return Err(error),
+                Err(_) => return Err(Error::Unrecoverable(ino)),
             }
             index += 1;
         }

@@ -127,7 +127,8 @@ impl FileSystem {
             volume.store.media.share(),
             volume.store.platform.share(),
             &volume.options,
-        )?;
+        )
+        .map_err(|_| Error::RollbackUnfinished)?;
         self.volume.recovered.store(recovered, Ordering::Relaxed);
         Ok(())
     }

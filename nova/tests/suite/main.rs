@@ -19,6 +19,7 @@ mod overwrites;
 mod permissions;
 mod protection;
 mod restart;
+mod salvage;
 mod scribbles;
 mod simulator;
 mod snapshots;

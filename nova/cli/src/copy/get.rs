@@ -3,6 +3,7 @@
 //! The image may be hostile. Files are only ever created afresh and renamed into place, and only
 //! in real directories, so no name or symlink in the image can lead outside the destination.
 
+use std::cell::Cell;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
@@ -39,6 +40,10 @@ pub struct Get {
 
 impl Get {
     pub fn run(self) -> Result<ExitCode> {
+        ensure!(
+            self.host_path != Path::new("-"),
+            "novafs cat writes to standard output; a file of that name is ./-"
+        );
         let fs = self.image.read()?;
         let mut kept_directory = None;
         let target = if self.host_path.is_dir() {
@@ -58,6 +63,7 @@ impl Get {
             image: self.image.identities()?,
             kept_directory,
             trusted: !self.untrusted,
+            left_out: Cell::default(),
         };
         copy_tree(&direction, &self.path, &target)
     }
@@ -70,6 +76,7 @@ struct OntoHost<'a> {
     /// A destination that was there before, and keeps its own owner and mode.
     kept_directory: Option<PathBuf>,
     trusted: bool,
+    left_out: Cell<bool>,
 }
 
 impl Direction for OntoHost<'_> {
@@ -94,7 +101,13 @@ impl Direction for OntoHost<'_> {
     fn make_directory(&self, target: &Path) -> Result<()> {
         match DirBuilder::new().mode(0o700).create(target) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                ensure!(fs::symlink_metadata(target)?.is_dir(), Error::NotADirectory);
+                let old = fs::symlink_metadata(target)?;
+                ensure!(old.is_dir(), Error::NotADirectory);
+                if self.kept_directory.as_deref() != Some(target) {
+                    // An earlier copy may be read-only. If this fails, so will what needs it.
+                    let open = Permissions::from_mode(old.permissions().mode() | 0o700);
+                    let _ = fs::set_permissions(target, open);
+                }
                 Ok(())
             }
             outcome => Ok(outcome?),
@@ -105,11 +118,7 @@ impl Direction for OntoHost<'_> {
         if self.kept_directory.as_ref() == Some(&item.target) {
             return Ok(());
         }
-        self.copy_attributes(
-            &self.node(&item.source)?,
-            &item.facts.attributes,
-            &item.target,
-        )
+        self.copy_attributes(item, &item.target)
     }
 
     fn copy(&self, item: &Item<Stat>, progress: &ProgressBar) -> Result<()> {
@@ -126,8 +135,12 @@ impl Direction for OntoHost<'_> {
                     mknodat(CWD, draft, kind, Mode::RUSR | Mode::WUSR, stat.device)?;
                 }
             }
-            self.copy_attributes(&node, stat, draft)
+            self.copy_attributes(item, draft)
         })
+    }
+
+    fn left_something_out(&self) -> bool {
+        self.left_out.get()
     }
 
     fn link(&self, earlier: &Path, target: &Path) -> Result<()> {
@@ -181,13 +194,14 @@ impl OntoHost<'_> {
         }
     }
 
-    fn copy_attributes(&self, node: &Node, stat: &Stat, path: &Path) -> Result<()> {
+    fn copy_attributes(&self, item: &Item<Stat>, path: &Path) -> Result<()> {
+        let stat = &item.facts.attributes;
         // Only the superuser can give files away. A set-id bit goes with the owner that it meant.
         let owned = self.trusted
             && stat.uid != u32::MAX
             && stat.gid != u32::MAX
             && lchown(path, Some(stat.uid), Some(stat.gid)).is_ok();
-        self.copy_xattrs(node, path)?;
+        self.copy_xattrs(&item.source, path)?;
         if stat.kind != FileKind::Symlink {
             let mode = if owned {
                 stat.mode
@@ -207,7 +221,8 @@ impl OntoHost<'_> {
         Ok(utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
     }
 
-    fn copy_xattrs(&self, node: &Node, path: &Path) -> Result<()> {
+    fn copy_xattrs(&self, source: &Path, path: &Path) -> Result<()> {
+        let node = &self.node(source)?;
         let privileged = self.trusted && rustix::process::geteuid().is_root();
         let names = self.fs.list_xattrs(node, ROOT)?;
         for name in names
@@ -217,10 +232,11 @@ impl OntoHost<'_> {
             let value = self.fs.get_xattr(node, name, ROOT)?;
             let outcome = xattr::set(path, OsStr::from_bytes(name), &value);
             // The host may have no attributes, or smaller ones. The file is still worth having.
-            if let Err(error) = outcome
-                .with_context(|| format!("inode {}: left out {}", node.ino(), show::escaped(name)))
-            {
+            if let Err(error) = outcome.with_context(|| {
+                format!("{}: left out {}", show::path(source), show::escaped(name))
+            }) {
                 show::error(&error);
+                self.left_out.set(true);
             }
         }
         Ok(())

@@ -52,6 +52,8 @@ trait Direction {
     fn copy(&self, item: &Item<Self::Attributes>, progress: &ProgressBar) -> Result<()>;
     /// Gives an earlier copy another name.
     fn link(&self, earlier: &Path, target: &Path) -> Result<()>;
+    /// Whether some file was copied without one of its extended attributes.
+    fn left_something_out(&self) -> bool;
 }
 
 /// Where `source` goes when the destination is a directory: under its own name, or, if it has
@@ -87,7 +89,7 @@ fn copy_tree<D: Direction>(direction: &D, source: &Path, target: &Path) -> Resul
     };
     let items = copier.survey(root)?;
     copier.copy_all(&items)?;
-    Ok(if copier.failed {
+    Ok(if copier.failed || direction.left_something_out() {
         ExitCode::FAILURE
     } else {
         ExitCode::SUCCESS
@@ -152,6 +154,21 @@ impl<D: Direction> Copier<'_, D> {
 
     fn copy_all(&mut self, items: &[Item<D::Attributes>]) -> Result<()> {
         let mut made = Vec::new();
+        // Even if space runs out, the directories so far should get their attributes.
+        let copied = self.copy_items(items, &mut made);
+        let finished = made.into_iter().rev().try_for_each(|item| {
+            let outcome = self.direction.finish_directory(item);
+            self.tolerate(&item.target, outcome).map(drop)
+        });
+        copied.and(finished)
+    }
+
+    /// Lists in `made` the directories that it has made.
+    fn copy_items<'i>(
+        &mut self,
+        items: &'i [Item<D::Attributes>],
+        made: &mut Vec<&'i Item<D::Attributes>>,
+    ) -> Result<()> {
         // Whatever stands where a directory should be may be a symlink: nothing goes through it.
         let mut blocked: Option<&Path> = None;
         for item in items {
@@ -167,10 +184,6 @@ impl<D: Direction> Copier<'_, D> {
                 Some(()) => {}
                 None => blocked = Some(&item.target),
             }
-        }
-        for item in made.into_iter().rev() {
-            let outcome = self.direction.finish_directory(item);
-            self.tolerate(&item.target, outcome)?;
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! `novafs put`: from the host into an image.
 
+use std::cell::Cell;
 use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Seek};
@@ -57,7 +58,15 @@ impl Put {
                 show::path(target)
             );
             let image = self.image.identities()?;
-            copy_tree(&IntoImage { fs, image }, &self.host_path, &target)
+            copy_tree(
+                &IntoImage {
+                    fs,
+                    image,
+                    left_out: Cell::default(),
+                },
+                &self.host_path,
+                &target,
+            )
         })
     }
 
@@ -86,6 +95,7 @@ impl Put {
         let into = IntoImage {
             fs,
             image: Vec::new(),
+            left_out: Cell::default(),
         };
         let (file, mut chunk) = (into.nameless_file(&self.path)?, Vec::new());
         while stream.by_ref().take(CHUNK as u64).read_to_end(&mut chunk)? > 0 {
@@ -104,6 +114,7 @@ struct IntoImage<'a> {
     fs: &'a FileSystem,
     /// The image's files, which cannot be copied into it.
     image: Vec<Identity>,
+    left_out: Cell<bool>,
 }
 
 impl Direction for IntoImage<'_> {
@@ -136,6 +147,10 @@ impl Direction for IntoImage<'_> {
     }
 
     fn make_directory(&self, target: &Path) -> Result<()> {
+        // There, a new directory would be a new snapshot.
+        let ino = |path: &Path| image::find(self.fs, path, Follow::Yes).map(|node| node.ino());
+        let is_snapshot = ino(&target.with_file_name(".")) == ino(Path::new("/.snapshots"));
+        ensure!(!is_snapshot, Error::ReadOnly);
         match self.fs.create(
             self.fs.root(),
             bytes(target),
@@ -164,6 +179,10 @@ impl Direction for IntoImage<'_> {
         self.copy_data(&File::open(&item.source)?, &file, progress)?;
         self.copy_attributes(item, &file)?;
         self.name(&file, &item.target)
+    }
+
+    fn left_something_out(&self) -> bool {
+        self.left_out.get()
     }
 
     fn link(&self, earlier: &Path, target: &Path) -> Result<()> {
@@ -287,6 +306,7 @@ impl IntoImage<'_> {
                 Err(error @ Error::Unsupported(_)) => {
                     let place = format!("{}: left out {}", show::path(source), show::path(name));
                     show::error(&anyhow::Error::new(error).context(place));
+                    self.left_out.set(true);
                 }
                 outcome => outcome?,
             }

@@ -93,6 +93,7 @@ fn destinations_follow_the_rules_of_cp() {
     scratch.fails(1, "put img d f", "not a directory");
     scratch.fails(1, "put img missing /", "No such file");
     scratch.fails(1, "get img missing out", "no such file");
+    scratch.fails(1, "get img f -", "novafs cat");
     scratch.fails(1, "cat img new", "is a directory");
 }
 
@@ -151,6 +152,32 @@ fn a_put_that_does_not_fit_keeps_the_old_file_and_leaks_nothing() {
     assert_eq!(scratch.ok("cat img f"), "old");
     assert_eq!(scratch.inspect("")["space"]["data"], before);
     scratch.ok("fsck img");
+}
+
+#[test]
+fn a_put_that_does_not_fit_still_finishes_its_directories() {
+    let scratch = Scratch::with_image("--size 32M");
+    scratch.shell("mkdir -m 751 d; head -c 33M /dev/zero > d/large");
+    scratch.fails(1, "put img d /", "no space left");
+    assert!(scratch.ok("ls -l img").starts_with("drwxr-x--x"));
+}
+
+#[test]
+fn get_reports_a_lost_attribute_and_can_be_repeated_without_root() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        scratch.shell("mkdir d ram; echo text > d/f; mount -t ramfs ramfs ram");
+        xattr::set(scratch.path("d/f"), "user.note", b"x").unwrap();
+        scratch.shell("chmod 555 d");
+        scratch.ok("put img d /");
+        scratch.fails(1, "get img d/f ram", "d/f: left out user.note");
+        assert_eq!(scratch.read("ram/f"), b"text\n");
+        scratch.shell(
+            r#"chmod 755 .; chmod 644 img; mkdir -m 777 out; cp "$NOVAFS" novafs
+               for _ in 1 2; do setpriv --reuid 5 ./novafs get img d out; done"#,
+        );
+        assert_eq!(scratch.shell("stat -c %a out/d"), "555\n");
+    });
 }
 
 #[test]

@@ -78,7 +78,20 @@ fn a_refused_mkfs_leaves_nothing() {
     scratch.fails(1, "mkfs img --size 32M --dead-zone 16M", "dead zone");
     scratch.fails(1, "mkfs missing/img", "No such file");
     scratch.fails(1, "mkfs . --force", "not a regular file");
-    assert_eq!(scratch.shell("ls -A"), "");
+    scratch.fails(1, "mkfs new/", "not a regular file");
+    scratch.shell("ln -s nowhere dangling");
+    scratch.fails(1, "mkfs dangling --force", "a symlink to nothing");
+    assert_eq!(scratch.shell("ls -A"), "dangling\n");
+}
+
+#[test]
+fn a_forced_mkfs_keeps_the_files_owner_and_mode() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        scratch.shell("chown 12:34 img; chmod 640 img");
+        scratch.ok("mkfs img --size 32M --sparse --force");
+        assert_eq!(scratch.shell("stat -c '%u %g %a' img"), "12 34 640\n");
+    });
 }
 
 #[test]

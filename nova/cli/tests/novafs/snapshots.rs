@@ -51,6 +51,15 @@ fn rollback_discards_later_snapshots_only_when_forced() {
 }
 
 #[test]
+fn put_takes_no_snapshot_by_accident() {
+    let scratch = Scratch::with_image("--size 32M");
+    scratch.shell("mkdir -p tree/.snapshots/daily");
+    scratch.fails(1, "put img tree /.snapshots", "read-only");
+    scratch.exits(1, "put img tree/. /");
+    assert_eq!(scratch.ok("ls img .snapshots"), "");
+}
+
+#[test]
 fn wrong_names_are_refused() {
     let scratch = Scratch::with_image("--size 32M");
     scratch.ok("snapshot create img s");

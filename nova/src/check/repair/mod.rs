@@ -26,7 +26,8 @@ const MAX_ROUNDS: usize = 64;
 ///
 /// Files that no directory names any more go to `/lost+found`, as `#` and their inode number.
 /// Snapshots are repaired like the live tree. Without the list of inode tables nothing can be
-/// done: the image is then left as it is, and the result is an error.
+/// done: the image is then left as it is, and the result is an error. So is an unmounted image
+/// that lacks the room to write a damaged log afresh.
 pub fn repair(
     media: Arc<dyn Media>,
     platform: Arc<dyn Platform>,
@@ -78,6 +79,7 @@ impl Surgeon<'_> {
             match finding.remedy {
                 Remedy::Copy { from, to, length } => self.copy(from, to, length),
                 Remedy::Erase { offset } => self.erase_line(offset),
+                Remedy::Blank { ref lines } => self.blank_lines(lines),
                 Remedy::Mend { block } => self.mend_page(block),
                 Remedy::Unbind { directory, .. } => by_log
                     .entry(Owner::File(directory))

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 
 use crate::check::history::admits;
 use crate::check::log::Walk;
-use crate::check::problem::Owner;
+use crate::check::problem::{Finding, Owner, Remedy};
 use crate::check::reader::Reader;
 use crate::check::scan::Scan;
 use crate::checksum::STRIP;
@@ -15,7 +15,7 @@ use crate::format::entry::{Body, Entry};
 use crate::format::geometry::{Geometry, SystemLog};
 use crate::format::inode::{BIRTH, Birth, FREE, HEAD, IN_USE, INODE_SIZE, STATE, TAIL};
 use crate::format::log_page::encode_link;
-use crate::format::{FIRST_EPOCH, PAGE, Pair, word};
+use crate::format::{Epoch, FIRST_EPOCH, PAGE, Pair, word};
 use crate::limits::PAGE_SIZE;
 use crate::log::Appender;
 use crate::media::LINE;
@@ -42,6 +42,29 @@ impl<'a> Surgeon<'a> {
         platform: Arc<dyn Platform>,
     ) -> Result<Self> {
         let store = Store::new(media, platform, scan.reader.geometry.clone(), false);
+        // A file that seems to have no links may yet turn out to have a name.
+        let (space, mut free) = (Space::new(&store.geometry), scan.untaken_blocks());
+        scan.contents
+            .data
+            .iter()
+            .for_each(|data| free.remove(&data.block_range()));
+        let cut = scan.cut_pages.iter().flat_map(|&page| blocks_of(page, 1));
+        cut.for_each(|blocks| free.remove(&blocks));
+        for (&block, &lost) in &scan.bad_blocks {
+            store.note_bad_block(block, lost);
+        }
+        free.iter().for_each(|blocks| space.free(&store, blocks));
+        if scan.reader.has_checkpoint {
+            // Damage would stop a recovery. So without room, the image keeps its means to mount.
+            let take = |_| space.allocate_log_page(&store, 0, Priority::Critical);
+            let pages: Vec<_> = (0..longest_rewrite(scan))
+                .map(take)
+                .collect::<Result<_>>()?;
+            for page in pages {
+                space.free_log_page(&store, page);
+            }
+        }
+
         let checkpoint = store.geometry.system_inode(SystemLog::Checkpoint);
         checkpoint
             .copies()
@@ -52,16 +75,6 @@ impl<'a> Surgeon<'a> {
             journal = open_journal(&store, lane)?;
         }
 
-        // A file that seems to have no links may yet turn out to have a name.
-        let (space, mut free) = (Space::new(&store.geometry), scan.untaken_blocks());
-        scan.contents
-            .data
-            .iter()
-            .for_each(|data| free.remove(&data.block_range()));
-        for (&block, &lost) in &scan.bad_blocks {
-            store.note_bad_block(block, lost);
-        }
-        free.iter().for_each(|blocks| space.free(&store, blocks));
         Ok(Self {
             scan,
             store,
@@ -80,6 +93,17 @@ impl<'a> Surgeon<'a> {
 
     pub fn erase_line(&self, offset: u64) {
         self.store.repair(offset, &[0; LINE as usize]);
+    }
+
+    pub fn blank_lines(&self, lines: &[(Pair, Epoch)]) {
+        for &(place, epoch) in lines {
+            let (stamp, mut line) = (self.scan.entry_in(0, Body::Stamp), [0; LINE as usize]);
+            let checksummed = self.store.geometry.replicated();
+            Entry { epoch, ..stamp }.encode(&mut line, place.primary, checksummed);
+            place
+                .copies()
+                .for_each(|copy| self.store.repair(copy, &line));
+        }
     }
 
     /// The data is durable before its checksums change, so a crash blesses no damage.
@@ -216,6 +240,20 @@ impl Salvaged {
             .filter_map(|bytes| Entry::decode(bytes, 0, &self.geometry))
             .collect()
     }
+}
+
+/// The pages that the longest of the logs to be written afresh may take.
+fn longest_rewrite(scan: &Scan) -> usize {
+    let pages = |found: &Finding| {
+        let ino = match (&found.remedy, found.owner) {
+            (&Remedy::Unbind { directory, .. }, _) => directory,
+            (Remedy::Rewrite | Remedy::Remap { .. } | Remedy::Relink, Owner::File(ino)) => ino,
+            _ => return None,
+        };
+        Some(scan.files.get(&ino)?.log_pages.len() + 1)
+    };
+    let findings = scan.reader.findings.iter();
+    findings.filter_map(pages).max().unwrap_or(0)
 }
 
 /// Undoes a lane's pending transaction, or starts its journal afresh if it cannot be read.
