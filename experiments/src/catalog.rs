@@ -11,6 +11,7 @@ use crate::{guest, host};
 pub const EXPERIMENTS: &[Experiment] = &[
     guest::micro::EXPERIMENT,
     guest::breakdown::EXPERIMENT,
+    guest::media::EXPERIMENT,
     host::floor::EXPERIMENT,
     host::library::EXPERIMENT,
     host::threads::EXPERIMENT,
@@ -33,6 +34,8 @@ pub const EXPERIMENTS: &[Experiment] = &[
     guest::mapped_stores::EXPERIMENT,
     guest::redis::EXPERIMENT,
     guest::rocksdb::EXPERIMENT,
+    host::structures::EXPERIMENT,
+    host::journals::EXPERIMENT,
     guest::fxmark::SHARED,
     host::numa::EXPERIMENT,
     guest::restart::EXPERIMENT,
@@ -62,11 +65,14 @@ pub const NOT_RERUN: &[(&str, &str)] = &[
         "One load that stores to every page of a mapping stands in.",
     ),
     ("MongoDB, Exim, and TPC-C on Shore-MT", "Nothing stands in."),
-    ("STT-RAM and PCM", "The media is as fast as DRAM."),
+    (
+        "Applications on STT-RAM and PCM",
+        "Only single operations are, unless the run has --mount-options stt-ram or pcm.",
+    ),
     ("Mobibench", "Programs of ours make its inserts."),
     (
         "Changes inside Linux: JDD in ext4 and XFS, and CST locks",
-        "The peers are unchanged.",
+        "The peers are unchanged. The two kinds of journal are compared on their own.",
     ),
     (
         "Filebench on NUMA hardware",

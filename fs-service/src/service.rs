@@ -13,9 +13,10 @@ use runtime::capability::Capability;
 use runtime::env;
 use runtime::error::ENOLCK;
 use runtime::scheme::Socket;
+use runtime::sync::Mutex;
 
 use crate::background::{self, Chores};
-use crate::calls::MappedFiles;
+use crate::calls::{MappedFiles, TraceInTransit};
 use crate::failure::Result;
 use crate::handles::{Handles, open_files};
 use crate::hardware::Nvdimms;
@@ -42,6 +43,11 @@ pub struct Service {
     pub chores: Arc<Chores>,
     pub machine_checks: AtomicU64,
     pub restarts: u64,
+    /// Whether the mount has `counters` or `trace`.
+    pub is_measured: bool,
+    /// The requests whose client waited for an answer. Counted only if `is_measured`.
+    pub round_trips: AtomicU64,
+    pub trace: Mutex<Option<TraceInTransit>>,
 }
 
 impl Service {
@@ -103,6 +109,9 @@ impl Service {
             grants,
             chores,
             machine_checks: AtomicU64::new(0),
+            is_measured: options.counters || options.trace,
+            round_trips: AtomicU64::new(0),
+            trace: Mutex::default(),
         })
     }
 
@@ -118,7 +127,8 @@ impl Service {
             self.handles.release_directories();
             let outcome = fs.rollback(name, force, who);
             self.handles.find_directories(fs);
-            Ok(outcome?)
+            // The library's counts start again too.
+            Ok(outcome.map(|()| self.round_trips.store(0, Relaxed))?)
         })
     }
 

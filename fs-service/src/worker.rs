@@ -1,6 +1,8 @@
 //! The transport: takes requests from the scheme's socket to [`calls`](crate::calls), and sends
 //! back the answers. There is one worker for each CPU.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use nova::{Credentials, FileSystem};
 use runtime::error::{EAGAIN, EIO};
 use runtime::scheme::{AWAIT_CLOSE, Reply, Request};
@@ -16,16 +18,29 @@ use crate::{background, kill_point, platform};
 
 /// Serves until the socket fails, and returns why.
 pub fn serve(service: &'static Service, index: usize) -> runtime::Error {
+    match service.is_measured {
+        true => serve_all::<true>(service, index),
+        false => serve_all::<false>(service, index),
+    }
+}
+
+/// There are two copies, so that the usual one does not even ask whether to measure.
+#[inline(never)]
+fn serve_all<const MEASURED: bool>(service: &'static Service, index: usize) -> runtime::Error {
     service.socket.serve(|request| {
         platform::serve_as(index, request.id() as u16);
-        let reply = answer(service, background::SEATS + index, request);
+        let reply = answer::<MEASURED>(service, background::SEATS + index, request);
         kill_point!(Reply);
         reply
     })
 }
 
 #[inline]
-fn answer(service: &Service, seat: usize, mut request: Request<'static>) -> Option<Reply> {
+fn answer<const MEASURED: bool>(
+    service: &Service,
+    seat: usize,
+    mut request: Request<'static>,
+) -> Option<Reply> {
     let (receipt, verdict) = service.receipts.begin(request.id(), request.attempt());
     let repeat = match verdict {
         Verdict::Run => false,
@@ -39,7 +54,10 @@ fn answer(service: &Service, seat: usize, mut request: Request<'static>) -> Opti
             return Some(request.fail(EIO));
         }
     };
-    let run = |fs: &_| call(service, fs, receipt, &mut request, repeat);
+    let run = |fs: &_| match MEASURED {
+        true => call_measured(service, fs, receipt, &mut request, repeat),
+        false => call(service, fs, receipt, &mut request, repeat),
+    };
     match service.fs.with(seat, run) {
         Ok(Answer::Deferred(Deferred::Scrub)) => match service.waiting.take(request.pid()) {
             Ok(()) => {
@@ -71,6 +89,21 @@ fn answer_alone(
             outcome => reply(service, request, outcome),
         },
     )
+}
+
+#[cold]
+fn call_measured(
+    service: &Service,
+    fs: &FileSystem,
+    receipt: &Receipt,
+    request: &mut Request,
+    repeat: bool,
+) -> Result<Answer> {
+    if !request.is_notice() {
+        service.round_trips.fetch_add(1, Relaxed);
+    }
+    let name = calls::name_of(request.operation());
+    fs.measure(name, || call(service, fs, receipt, request, repeat))
 }
 
 #[inline]

@@ -2,6 +2,7 @@
 //! `scrub`; this file has its beginning, its end and its statistics.
 
 use alloc::collections::BTreeSet;
+use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
@@ -11,8 +12,8 @@ use crate::format::{ROOT_INO, SNAPSHOTS_INO};
 use crate::store::Store;
 use crate::volume::Volume;
 use crate::{
-    Counters, Error, ImageInfo, Media, MountOptions, Node, Platform, Protection, Result, Structure,
-    Usage,
+    Activity, Counters, Error, ImageInfo, Media, MountOptions, Node, Platform, Protection, Result,
+    Structure, Usage,
 };
 
 /// A mounted image. Dropping it without [`unmount`](Self::unmount) loses nothing that a call has
@@ -73,7 +74,8 @@ impl FileSystem {
             }
             media.set_writable(false);
         }
-        let store = Store::new(media, platform, geometry, options.write_protect);
+        let mut store = Store::new(media, platform, geometry, options.write_protect);
+        store.instrument(options);
         store.repair_superblock();
         let (volume, orphans) = Volume::open(store, options, open)?;
         let root = volume.inode(ROOT_INO).and_then(|root| {
@@ -179,6 +181,29 @@ impl FileSystem {
             thorough_cleaned_pages: cleaned().map(|pages| pages.thorough).sum(),
             cached_inodes: volume.cached_inodes() as u64,
         }
+    }
+
+    /// What has been done since the mount or the last rollback, if [`MountOptions::counters`] is set.
+    pub fn activity(&self) -> Option<Activity> {
+        let store = &self.volume.store;
+        Some(store.meter.as_ref()?.activity(store.platform()))
+    }
+
+    /// Runs `work` as one operation of [`activity`](Self::activity) and [`trace`](Self::trace).
+    /// The caller draws the bounds, so that calls which nobody measures pay nothing.
+    pub fn measure<T>(&self, name: &'static str, work: impl FnOnce() -> T) -> T {
+        let store = &self.volume.store;
+        match &store.meter {
+            Some(meter) => meter.measure(store.platform(), name, work),
+            None => work(),
+        }
+    }
+
+    /// The latest operations given to [`measure`](Self::measure), if [`MountOptions::trace`] is
+    /// set. The text is JSON in the Trace Event Format, which Perfetto opens.
+    pub fn trace(&self) -> Option<String> {
+        let store = &self.volume.store;
+        store.meter.as_ref()?.trace(store.platform())
     }
 
     /// What `fsync` does. Calls are durable already, so this is for stores through mappings, and

@@ -19,6 +19,7 @@
 //! | files in an image, as with `std::fs` | [`Disk`] |
 //! | every operation, with credentials, snapshots and mappings | [`format()`], [`FileSystem`] |
 //! | several NVDIMMs | [`DeviceSet`] |
+//! | slower media, counters and a trace | [`MediaProfile`], [`Activity`] |
 //! | fsck | [`check`] |
 //! | crash-testing a change | [`sim`] |
 //!
@@ -39,6 +40,7 @@ mod error;
 mod format;
 pub mod limits;
 mod media;
+mod meter;
 mod options;
 mod platform;
 mod sync;
@@ -77,9 +79,10 @@ pub use file_system::FileSystem;
 pub use format::superblock::ImageInfo;
 pub use inode::Node;
 pub use mapping::{Mapper, Run};
-pub use media::{Device, DeviceSet, Media, Memory, Poisoned};
+pub use media::{Device, DeviceSet, Media, MediaProfile, Memory, Poisoned};
 #[cfg(feature = "std")]
 pub use media::{Image, ImageError};
+pub use meter::Activity;
 pub use mount::{format, probe};
 pub use options::{FormatOptions, MountOptions, Protection, parse_size};
 #[cfg(feature = "std")]

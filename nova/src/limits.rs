@@ -22,3 +22,5 @@ pub const MAX_ATTRIBUTE_SIZE: usize = 64 << 10;
 pub const MAX_LANES: u32 = 256;
 /// The most NVDIMMs that one file system may span.
 pub const MAX_DEVICES: u32 = 64;
+/// How many of the latest operations a [`trace`](crate::FileSystem::trace) keeps.
+pub const MAX_TRACED_OPERATIONS: usize = 65_536;

@@ -1,9 +1,9 @@
 //! The choices made when formatting and when mounting, and how people spell them.
 
 use alloc::sync::Arc;
-use core::{fmt, str::FromStr};
+use core::{fmt, num::NonZeroU64, str::FromStr, time::Duration};
 
-use crate::{Error, Mapper, Result};
+use crate::{Error, Mapper, MediaProfile, Result};
 
 /// How much redundancy an image keeps. Fixed when it is formatted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -86,6 +86,12 @@ pub struct MountOptions {
     pub relaxed: bool,
     /// Keep the media read-only except while an operation stores to it.
     pub write_protect: bool,
+    /// Delays that make the media act as a slower kind. The default adds none.
+    pub profile: MediaProfile,
+    /// Keep the counts of [`activity`](crate::FileSystem::activity).
+    pub counters: bool,
+    /// Keep those counts, and a [`trace`](crate::FileSystem::trace).
+    pub trace: bool,
     /// About how many inodes stay in DRAM, beyond those that a handle holds.
     pub inode_cache: usize,
     /// Whoever maps file pages into address spaces. Without one, files cannot be mapped.
@@ -105,6 +111,9 @@ impl Default for MountOptions {
             read_only: false,
             relaxed: false,
             write_protect: false,
+            profile: MediaProfile::default(),
+            counters: false,
+            trace: false,
             inode_cache: 65_536,
             mapper: None,
             mount_point: b"",
@@ -117,23 +126,60 @@ impl Default for MountOptions {
 impl FromStr for MountOptions {
     type Err = Error;
 
-    /// Reads a list such as `relaxed,write-protect`.
+    /// Reads a list such as `relaxed,write-protect` or `counters,pcm,read-latency=500`.
     fn from_str(list: &str) -> Result<Self> {
         let mut options = Self::default();
-        for option in list.split(',').map(str::trim) {
-            match option.to_ascii_lowercase().as_str() {
-                "" => {}
-                "relaxed" => options.relaxed = true,
-                "write-protect" => options.write_protect = true,
+        for option in list.to_ascii_lowercase().split(',').map(str::trim) {
+            let (name, value) = match option.split_once('=') {
+                Some((name, value)) => (name.trim(), Some(value.trim())),
+                None => (option, None),
+            };
+            let profile = &mut options.profile;
+            match (name, value) {
+                ("", None) => {}
+                ("relaxed", None) => options.relaxed = true,
+                ("write-protect", None) => options.write_protect = true,
+                ("counters", None) => options.counters = true,
+                ("trace", None) => options.trace = true,
+                ("stt-ram" | "pcm", None) if *profile != MediaProfile::default() => {
+                    return Err(Error::Invalid(
+                        "name one of stt-ram and pcm, before any latency or bandwidth",
+                    ));
+                }
+                ("stt-ram", None) => *profile = MediaProfile::STT_RAM,
+                ("pcm", None) => *profile = MediaProfile::PCM,
+                ("read-latency", Some(text)) => profile.read_latency = parse_latency(text)?,
+                ("flush-latency", Some(text)) => profile.flush_latency = parse_latency(text)?,
+                ("write-bandwidth", Some(text)) => {
+                    profile.write_bandwidth = Some(parse_bandwidth(text)?);
+                }
                 _ => {
                     return Err(Error::Invalid(
-                        "the mount options are relaxed and write-protect",
+                        "the mount options are counters, trace, stt-ram, pcm, read-latency=NS, \
+                         flush-latency=NS, write-bandwidth=SIZE, relaxed and write-protect",
                     ));
                 }
             }
         }
         Ok(options)
     }
+}
+
+/// The limits here and below keep a slip from looking like a hang.
+fn parse_latency(text: &str) -> Result<Duration> {
+    match text.strip_suffix("ns").unwrap_or(text).trim().parse() {
+        Ok(nanoseconds @ ..=1_000_000) => Ok(Duration::from_nanos(nanoseconds)),
+        _ => Err(Error::Invalid(
+            "a latency is a whole number of nanoseconds, up to 1000000",
+        )),
+    }
+}
+
+fn parse_bandwidth(text: &str) -> Result<NonZeroU64> {
+    let rate = parse_size(text.strip_suffix("/s").unwrap_or(text))?;
+    NonZeroU64::new(rate)
+        .filter(|rate| rate.get() >= 1 << 20)
+        .ok_or(Error::Invalid("a bandwidth is at least 1M a second"))
 }
 
 /// Reads a size such as `1G`, `1g`, `1GiB`, `1.5G` or `4096`. All units are powers of 1,024.

@@ -1,6 +1,7 @@
 //! What the file system needs from the system around it: a clock, threads and a way to wait.
 
 use core::sync::atomic::AtomicU32;
+use core::time::Duration;
 
 use crate::{Commit, Timestamp};
 
@@ -21,6 +22,13 @@ pub trait Platform: Send + Sync {
     /// The NUMA node of the calling thread, which then gets a lane there.
     fn node(&self) -> u32 {
         0
+    }
+
+    /// Keeps the CPU busy for `time`, as slow media would. Only a mount with a
+    /// [`MediaProfile`](crate::MediaProfile) calls it. The default watches [`now`](Self::now).
+    fn pause(&self, time: Duration) {
+        let (start, wait) = (self.now(), 0..time.as_nanos() as i128);
+        while wait.contains(&self.now().nanoseconds_since(start)) {}
     }
 
     /// Sleeps while `word` holds `expected`, as a futex does. It may return early.

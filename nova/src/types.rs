@@ -12,6 +12,12 @@ pub struct Timestamp {
 }
 
 impl Timestamp {
+    /// Negative if the clock has been set back.
+    pub(crate) fn nanoseconds_since(self, earlier: Self) -> i128 {
+        let seconds = i128::from(self.seconds) - i128::from(earlier.seconds);
+        seconds * 1_000_000_000 + i128::from(self.nanoseconds) - i128::from(earlier.nanoseconds)
+    }
+
     pub(crate) fn is_valid(self) -> bool {
         self.nanoseconds < 1_000_000_000
     }

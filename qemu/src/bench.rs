@@ -109,7 +109,7 @@ impl Runner for Bench<'_> {
 /// Returns what the system wrote to its serial port before it powered off.
 fn boot_peer(mut builder: Builder, command_line: &str, options: &Options) -> Result<String> {
     let (images, (mut port, guests_end)) = (Images::temporary(1, options)?, UnixStream::pair()?);
- builder.nvdimm(images.files[0].file())?;
+    builder.nvdimm(images.files[0].file())?;
     builder.linux(command_line, guests_end);
     port.set_read_timeout(options.timeout)?;
     let qemu = builder.spawn(options.verbose)?;

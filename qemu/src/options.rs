@@ -59,7 +59,9 @@ pub struct Options {
     #[arg(long, value_name = "MODE", help_heading = "Image")]
     pub protect: Option<Protection>,
 
-    /// A list of: relaxed (overwrite in place, not atomically), write-protect (stray stores fault)
+    /// A list of: relaxed (overwrite in place, not atomically), write-protect (stray stores fault),
+    /// counters, trace, and for slower media stt-ram, pcm, read-latency=NS, flush-latency=NS,
+    /// write-bandwidth=SIZE
     #[arg(long, value_name = "LIST", value_parser = mount_options, help_heading = "Image")]
     pub mount_options: Option<String>,
 

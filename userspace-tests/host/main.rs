@@ -10,6 +10,7 @@ mod bench_examples;
 mod devices;
 mod files;
 mod host_tools;
+mod instruments;
 mod kernel;
 mod lifetime;
 mod linux;

@@ -5,6 +5,7 @@ pub mod example;
 pub mod filebench;
 pub mod fxmark;
 pub mod mapped_stores;
+pub mod media;
 pub mod micro;
 pub mod postmark;
 pub mod protection;

@@ -7,6 +7,7 @@ pub mod dram;
 mod fileserver;
 #[expect(unsafe_code, reason = "the floor is bare stores and flushes")]
 pub mod floor;
+pub mod journals;
 pub mod library;
 pub mod numa;
 #[expect(unsafe_code, reason = "the media is a raw range")]
@@ -15,6 +16,7 @@ pub mod recovery;
 pub mod scribbles;
 pub mod snapshots;
 pub mod space;
+pub mod structures;
 pub mod threads;
 
 use anyhow::Result;

@@ -22,6 +22,7 @@
 
 extern crate alloc;
 
+mod activity;
 mod current;
 mod directory;
 mod error;
@@ -38,6 +39,7 @@ mod request;
 mod snapshot;
 mod xattr;
 
+pub use activity::{activity, trace};
 pub use current::{connect, current_dir, current_dir_handle, set_current_dir};
 pub use directory::{DirEntry, ReadDir, read_dir};
 pub use error::{Error, Result};

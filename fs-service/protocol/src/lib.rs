@@ -153,6 +153,12 @@ pub enum Operation {
     TestLock = 22,
     /// Does for every mapped file what `fsync` does for one.
     SyncAll = 23,
+    /// Fills the body with as many [`Count`]s as fit, and returns how many. For user 0, on a mount
+    /// with `counters` or `trace`.
+    Activity = 24,
+    /// Fills the body with the trace's text from byte `a`, and returns how much. Byte 0 takes a new
+    /// copy, which lasts until a body is left short. For user 0, on a mount with `trace`.
+    Trace = 25,
 }
 
 /// What a [`Lock`] keeps others from. The numbers are Linux's `l_type`.

@@ -150,6 +150,16 @@ pub struct Counters {
     pub restarts: u64,
 }
 
+/// One counter of the service's activity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Count {
+    /// How many since the mount.
+    pub value: u64,
+    /// Of what, padded with NULs.
+    pub name: [u8; 56],
+}
+
 /// An advisory lock on some bytes of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]

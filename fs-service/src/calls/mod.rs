@@ -1,6 +1,7 @@
 //! The dispatcher: turns each request into calls of the library. It knows nothing of how a
 //! request travelled, so any transport can fill in a [`Call`] and dispatch it.
 
+mod activity;
 mod convert;
 mod extensions;
 mod io;
@@ -12,6 +13,7 @@ mod volume;
 
 use alloc::vec::Vec;
 
+pub use activity::{TraceInTransit, name_of};
 pub use mappings::MappedFiles;
 use nova::{Credentials, FileSystem, Node};
 use nova_protocol::{MAX_PAYLOAD, MOUNT_POINT};

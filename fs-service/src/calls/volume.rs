@@ -23,6 +23,8 @@ impl Call<'_> {
         Ok(match header.operation {
             Operation::Usage => put(&convert::usage(&fs.usage()), body).map(drop)?.into(),
             Operation::Counters => put(&self.counters(), body).map(drop)?.into(),
+            Operation::Activity => self.activity(body)?.into(),
+            Operation::Trace => self.trace(a, body)?.into(),
             Operation::ListSnapshots => self.list_snapshots(a, body)?.into(),
             Operation::CreateSnapshot => {
                 let (name, room) = split(body, a)?;

@@ -31,6 +31,14 @@ impl SystemLog {
     pub const ALL: [Self; 3] = [Self::Layout, Self::Snapshots, Self::Checkpoint];
 }
 
+/// What the address of a byte says about it.
+pub(crate) enum Region {
+    Journals,
+    /// The checksums and parity of data.
+    Redundancy,
+    Other,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Geometry {
     pub info: ImageInfo,
@@ -149,6 +157,22 @@ impl Geometry {
                     .copies()
                     .find_map(|start| within(start, CHECKSUMS_SIZE))
             })
+    }
+
+    pub fn region_at(&self, offset: u64) -> Region {
+        if self.pool.contains(&(offset / PAGE_SIZE)) {
+            return Region::Other;
+        }
+        // What follows the pool mirrors what precedes it.
+        let from_edge = match offset / PAGE_SIZE < self.pool.start {
+            true => offset,
+            false => self.info.size.saturating_sub(offset + 1),
+        };
+        match from_edge.checked_sub(self.journal(0).primary) {
+            None => Region::Other,
+            Some(within) if within < self.lanes() as u64 * JOURNAL_SIZE => Region::Journals,
+            Some(_) => Region::Redundancy,
+        }
     }
 
     pub fn pool_holds(&self, block: u64, count: u64) -> bool {

@@ -111,7 +111,9 @@ impl Rewrite<'_, '_> {
         if end != 0 && extent.pages().contains(&last_page) {
             // A client can store past the end of the file, where there must be only zeros.
             let offset = extent.blocks_at(last_page).first * PAGE_SIZE + end;
-            volume.store.write(offset, &ZERO_PAGE[end as usize..]);
+            volume
+                .store
+                .write_exposed(offset, &ZERO_PAGE[end as usize..]);
         }
         for block in extent.block_range() {
             if volume.store.seal_data(block).is_err() {

@@ -3,7 +3,9 @@
 
 #[cfg(feature = "std")]
 mod image;
+mod instrumented;
 mod memory;
+mod profile;
 mod set;
 pub(crate) mod x86;
 
@@ -12,7 +14,9 @@ use core::ops::Range;
 
 #[cfg(feature = "std")]
 pub use image::{Image, ImageError};
+pub(crate) use instrumented::Instrumented;
 pub use memory::Memory;
+pub use profile::MediaProfile;
 pub(crate) use set::refusal_of_member;
 pub use set::{Device, DeviceSet};
 

@@ -43,6 +43,7 @@ mod cache;
 mod crash;
 mod explorer;
 mod failure;
+mod journal;
 mod machine;
 mod mapper;
 mod media;
@@ -60,6 +61,8 @@ pub use audit::check_image;
 pub use crash::{CrashPoint, CrashState};
 pub use explorer::{Coverage, Effort, Explorer};
 pub use failure::Failure;
+#[doc(hidden)]
+pub use journal::LaneJournal;
 pub use machine::Machine;
 pub use mapper::{Client, Grant, SimMapper};
 pub use media::{Event, Recording, SimMedia, Site};

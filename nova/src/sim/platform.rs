@@ -52,6 +52,9 @@ impl Platform for SimPlatform {
         self.lane.load(Relaxed)
     }
 
+    /// Its clock moves only when it is set, so a wait would never end.
+    fn pause(&self, _: core::time::Duration) {}
+
     fn wait(&self, word: &AtomicU32, expected: u32) {
         assert_ne!(
             word.load(Relaxed),

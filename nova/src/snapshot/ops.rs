@@ -124,7 +124,7 @@ impl FileSystem {
         volume.mount_id.store(0, Ordering::Relaxed);
         let recovered = volume.recovered.load(Ordering::Relaxed);
         *self = Self::mount(
-            volume.store.media.share(),
+            volume.store.bare_media.clone(),
             volume.store.platform.share(),
             &volume.options,
         )

@@ -22,11 +22,25 @@ pub(crate) static ZERO_PAGE: [u8; PAGE] = [0; PAGE];
 impl Store {
     /// Writes whole pages to consecutive blocks that nothing reads yet.
     pub fn write_data(&self, first: u64, pages: &[u8]) {
+        self.count_data(pages);
         if !self.geometry.protects_data() {
             return self.write(first * PAGE_SIZE, pages);
         }
         for (block, page) in (first..).zip(pages.as_chunks::<PAGE>().0) {
             self.write_digest(block, &self.media.stream_digested(block * PAGE_SIZE, page));
+        }
+    }
+
+    /// Writes to a block whose digest is left for the end of its mapping.
+    pub fn write_exposed(&self, offset: u64, bytes: &[u8]) {
+        self.count_data(bytes);
+        self.write(offset, bytes);
+    }
+
+    #[inline]
+    fn count_data(&self, bytes: &[u8]) {
+        if let Some(meter) = &self.meter {
+            meter.data_bytes.add(bytes.len() as u64);
         }
     }
 
@@ -108,6 +122,7 @@ impl Store {
         at: usize,
         bytes: &[u8],
     ) -> Result<()> {
+        self.count_data(bytes);
         let (block, changed) = (blocks.first, at..at + bytes.len());
         let place = Pair::single(block * PAGE_SIZE + at as u64);
         if blocks.contents == Contents::Exposed || !self.geometry.protects_data() {

@@ -15,14 +15,18 @@ use core::ops::Range;
 use crate::format::geometry::Geometry;
 use crate::format::{Pair, word};
 use crate::limits::PAGE_SIZE;
-
-use crate::sync::{AtomicU64, Lock, Ordering, Shared};
-use crate::{Media, Platform, Result};
+use crate::media::Instrumented;
+use crate::meter::Meter;
+use crate::sync::{Lock, Shared, Tally};
+use crate::{Media, MediaProfile, MountOptions, Platform, Result};
 use bad_blocks::BadBlocks;
 use lanes::LaneMap;
 
 pub(crate) struct Store {
     pub media: Shared<dyn Media>,
+    /// The media as the embedder gave it, without instruments.
+    pub bare_media: Arc<dyn Media>,
+    pub meter: Option<Arc<Meter>>,
     pub platform: Shared<dyn Platform>,
     pub geometry: Geometry,
     pub lanes: LaneMap,
@@ -45,19 +49,6 @@ pub(crate) struct Tallies {
     pub data_lost: Tally,
 }
 
-#[derive(Default)]
-pub(crate) struct Tally(AtomicU64);
-
-impl Tally {
-    pub fn add(&self, count: u64) {
-        self.0.fetch_add(count, Ordering::Relaxed);
-    }
-
-    pub fn get(&self) -> u64 {
-        self.0.load(Ordering::Relaxed)
-    }
-}
-
 impl Store {
     pub fn new(
         media: Arc<dyn Media>,
@@ -67,13 +58,29 @@ impl Store {
     ) -> Self {
         Self {
             lanes: LaneMap::new(&geometry, &media.nodes()),
-            media: Shared::new(media),
+            media: Shared::new(media.clone()),
+            bare_media: media,
+            meter: None,
             platform: Shared::new(platform),
             geometry,
             bad_blocks: BadBlocks::default(),
             tallies: Tallies::default(),
             write_protect,
             repairing: Lock::default(),
+        }
+    }
+
+    /// Slows and counts the media's accesses from now on, if `options` ask for either.
+    pub fn instrument(&mut self, options: &MountOptions) {
+        let meter = || Meter::new(self.geometry.clone(), self.platform(), options.trace);
+        self.meter = (options.counters || options.trace).then(|| Arc::new(meter()));
+        if self.meter.is_some() || options.profile != MediaProfile::default() {
+            self.media = Shared::new(Arc::new(Instrumented {
+                media: self.bare_media.clone(),
+                platform: self.platform.share(),
+                profile: options.profile,
+                meter: self.meter.clone(),
+            }));
         }
     }
 

@@ -30,6 +30,20 @@ const SLEEPERS: u32 = 1 << 30;
 /// About as long as a commit takes. Under a scheduler that tries every switch, few are best.
 const SPINS_BEFORE_SLEEP: u32 = if cfg!(test) { 1 } else { 100 };
 
+/// A count that any thread may add to.
+#[derive(Default)]
+pub(crate) struct Tally(AtomicU64);
+
+impl Tally {
+    pub fn add(&self, count: u64) {
+        self.0.fetch_add(count, Ordering::Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Lock<T> {
     /// The two flags, and the count of readers below them.

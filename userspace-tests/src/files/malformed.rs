@@ -156,7 +156,7 @@ impl Sender {
         };
         match random.u8(..20) {
             0..8 => {
-                let operation = random.u64(..25);
+                let operation = random.u64(..27);
                 // To wait for a lock that this thread holds would be to wait for ever.
                 let variant = if operation == Operation::Lock as u64 {
                     0

@@ -27,7 +27,11 @@ fn write(mut command: Command, share: &Path) -> io::Result<()> {
     for (shell, place, file) in [
         (Shell::Bash, "bash-completion/completions", name.clone()),
         (Shell::Zsh, "zsh/vendor-completions", format!("_{name}")),
-        (Shell::Fish, "fish/vendor_completions.d", format!("{name}.fish")),
+        (
+            Shell::Fish,
+            "fish/vendor_completions.d",
+            format!("{name}.fish"),
+        ),
     ] {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut command, &name, &mut script);

@@ -70,6 +70,10 @@ impl Mount {
             !options.write_protect,
             "write-protect guards the guest's NVDIMM, and cannot guard an image file"
         );
+        ensure!(
+            !options.counters && !options.trace,
+            "counters and trace are read in the guest's shell, and a FUSE mount cannot show them"
+        );
         options.read_only = self.read_only;
         let devices = self.image.open(!self.read_only)?;
         self.image.mount(&devices, platform, &options)

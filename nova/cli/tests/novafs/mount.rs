@@ -169,6 +169,7 @@ fn mount_options_reach_the_library() {
             "relaxed and write-protect",
         );
         scratch.fails(1, "mount img . --mount-options relaxed", "relaxed");
+        scratch.fails(1, "mount img . --mount-options trace", "guest");
         scratch.fails(1, "mount img . --mount-options write-protect", "guest");
         scratch.fails(1, "mount img missing", "No such file");
         scratch.fails(1, "mount img img", "not a directory");

@@ -1,4 +1,4 @@
-//! Commands about the file system as a whole: space, snapshots and errors.
+//! Commands about the file system as a whole: space, snapshots, errors and activity.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -45,6 +45,20 @@ pub const ALL: &[Builtin] = &[
         options: &[],
         operands: 0..=0,
         run: errors,
+    },
+    Builtin {
+        usage: "counters",
+        about: "Count operations, fences and bytes; needs --mount-options counters",
+        options: &[],
+        operands: 0..=0,
+        run: counters,
+    },
+    Builtin {
+        usage: "trace",
+        about: "Print the latest requests for Perfetto; needs --mount-options trace",
+        options: &[],
+        operands: 0..=0,
+        run: trace,
     },
     Builtin {
         usage: "locate FILE [OFFSET]",
@@ -136,6 +150,23 @@ fn errors(call: &mut Call) -> Outcome {
     counts
         .iter()
         .try_for_each(|(what, count)| call.print_line(format!("{what}: {count}")))
+}
+
+fn counters(call: &mut Call) -> Outcome {
+    needing(fs::activity(), "it needs --mount-options counters")?
+        .iter()
+        .try_for_each(|(what, count)| call.print_line(format!("{what}: {count}")))
+}
+
+fn trace(call: &mut Call) -> Outcome {
+    call.print(needing(fs::trace(), "it needs --mount-options trace")?)
+}
+
+fn needing<T>(answer: fs::Result<T>, advice: &'static str) -> Result<T, Failure> {
+    answer.map_err(|error| match error.errno() {
+        runtime::error::EOPNOTSUPP => Failure::from(advice),
+        _ => error.into(),
+    })
 }
 
 fn locate(call: &mut Call) -> Outcome {
