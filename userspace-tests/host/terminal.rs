@@ -60,6 +60,22 @@ fn ctrl_c_and_ctrl_d_end_a_command_and_not_the_shell() {
 }
 
 #[test]
+fn an_early_ctrl_d_is_kept_after_an_interrupted_read() {
+    let machine = Machine::new();
+    let mut pty = at_prompt(&machine);
+    pty.press("echo go; cat\r");
+    pty.expect("\ngo");
+    pty.press("line\r");
+    pty.expect("line\nline");
+    pty.press("\x03");
+    pty.expect("^C\nnova:/$");
+    pty.press("echo again; sleep 1; cat; echo ended\r");
+    pty.expect("\nagain");
+    pty.press("\x04");
+    pty.expect("again\nended\nnova:/$");
+}
+
+#[test]
 fn names_cannot_steer_the_terminal() {
     let machine = Machine::new();
     let script = r"touch $'a\e[2J' 'b c' $'d\n\xff' é; ln -s $'\r' l; ls; readlink l; cat $'\e'";

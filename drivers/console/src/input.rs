@@ -14,7 +14,9 @@ enum Interrupt {
 
 pub struct Input<'a> {
     socket: &'a Socket,
-    unread: VecDeque<u8>,
+    /// What each of the host's reads gave. An empty one is an end of input, and waits its turn: the
+    /// reader that asked for it may have been interrupted.
+    unread: VecDeque<VecDeque<u8>>,
     readers: VecDeque<Request<'a>>,
     interrupt: Interrupt,
     watcher: Option<Request<'a>>,
@@ -38,26 +40,26 @@ impl<'a> Input<'a> {
             return Some(request.fail(EINTR));
         }
         let buffer = request.payload_mut();
-        if self.unread.is_empty() && !buffer.is_empty() {
+        if buffer.is_empty() {
+            return Some(request.reply(Ok(0)));
+        }
+        let Some(bytes) = self.unread.front_mut() else {
             self.readers.push_back(request);
             return None;
-        }
-        let length = buffer.len().min(self.unread.len());
-        buffer[..length].copy_from_slice(&self.unread.make_contiguous()[..length]);
-        self.unread.drain(..length);
+        };
+        let length = buffer.len().min(bytes.len());
+        buffer[..length].copy_from_slice(&bytes.make_contiguous()[..length]);
+        bytes.drain(..length);
+        self.unread.pop_front_if(|bytes| bytes.is_empty());
         Some(request.reply(Ok(length)))
     }
 
-    /// No bytes is the end of input, which every waiting reader is told.
     pub fn arrive(&mut self, bytes: &[u8]) {
-        self.unread.extend(bytes);
-        while let Some(reader) = self.readers.pop_front() {
-            let reply = match (self.unread.is_empty(), bytes.is_empty()) {
-                (true, true) => Some(reader.reply(Ok(0))),
-                (true, false) => return self.readers.push_front(reader),
-                (false, _) => self.read(reader),
-            };
-            reply.into_iter().for_each(|reply| self.answer(reply));
+        self.unread.push_back(bytes.to_vec().into());
+        while let Some(reader) = self.readers.pop_front_if(|_| !self.unread.is_empty()) {
+            if let Some(reply) = self.read(reader) {
+                self.answer(reply);
+            }
         }
     }
 
