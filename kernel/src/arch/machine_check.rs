@@ -13,8 +13,11 @@ const BANKS: u32 = 0x400;
 
 const HAS_GLOBAL_CONTROL: u64 = 1 << 8;
 const CAN_RESTART: u64 = 1;
+const STOPPED_AT_THE_ERROR: u64 = 1 << 1;
 const VALID: u64 = 1 << 63;
+const OVERFLOWED: u64 = 1 << 62;
 const UNCORRECTED: u64 = 1 << 61;
+const HAS_DETAILS: u64 = 1 << 59;
 const HAS_ADDRESS: u64 = 1 << 58;
 const CONTEXT_CORRUPT: u64 = 1 << 57;
 
@@ -43,22 +46,37 @@ pub fn enable() {
     }
 }
 
+/// Whether the bank tells of exactly one cache line, by its physical address. To go on after any
+/// other report would leave bad memory in use.
+fn names_its_line(bank: u32, status: u64) -> bool {
+    const PHYSICAL: u64 = 2;
+    const LINE_BITS: u64 = 6;
+    if status & (OVERFLOWED | HAS_DETAILS | HAS_ADDRESS) != HAS_DETAILS | HAS_ADDRESS {
+        return false;
+    }
+    let details = read(bank + 3);
+    let (address_kind, unknown_bits) = (details >> 6 & 7, details & 0x3f);
+    address_kind == PHYSICAL && unknown_bits <= LINE_BITS
+}
+
 /// It may have interrupted anything, so it takes no lock and does not use `cpu::current`.
 pub fn handle(from_user: bool) {
+    let global = read(GLOBAL_STATUS);
     assert!(
-        from_user || read(GLOBAL_STATUS) & CAN_RESTART != 0,
-        "machine check in the kernel"
+        global & CAN_RESTART != 0 || (from_user && global & STOPPED_AT_THE_ERROR != 0),
+        "machine check that nothing can resume from"
     );
     for bank in banks() {
         let status = read(bank + 1);
         if status & VALID == 0 {
             continue;
         }
+        let is_uncorrected = status & UNCORRECTED != 0;
         assert!(
-            status & CONTEXT_CORRUPT == 0,
+            status & CONTEXT_CORRUPT == 0 && (!is_uncorrected || names_its_line(bank, status)),
             "fatal machine check, with status {status:#x}"
         );
-        if status & UNCORRECTED != 0 && status & HAS_ADDRESS != 0 {
+        if is_uncorrected {
             memory_error::record(read(bank + 2) as usize);
         }
         write(bank + 1, 0);
