@@ -22,6 +22,7 @@ mod hardware;
 #[expect(unsafe_code, reason = "the records lie in a raw mapping")]
 mod lasting;
 mod locks;
+mod mapped_files;
 mod platform;
 mod programs;
 mod quota;

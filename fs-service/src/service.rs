@@ -16,11 +16,12 @@ use runtime::scheme::Socket;
 use runtime::sync::Mutex;
 
 use crate::background::{self, Chores};
-use crate::calls::{MappedFiles, TraceInTransit};
+use crate::calls::TraceInTransit;
 use crate::failure::Result;
 use crate::handles::{Handles, open_files};
 use crate::hardware::Nvdimms;
 use crate::locks::Locks;
+use crate::mapped_files::MappedFiles;
 use crate::platform::{Grants, Guest};
 use crate::programs::Programs;
 use crate::quota::Quota;
@@ -74,9 +75,9 @@ impl Service {
             Arc::<Chores>::default(),
         );
         options.mount_point = if was_told("format") {
-            SCRATCH_POINT
+            SCRATCH_POINT.into()
         } else {
-            MOUNT_POINT
+            MOUNT_POINT.into()
         };
         options.nested = was_told("nested");
         options.mapper = Some(grants.clone());

@@ -5,6 +5,7 @@ use alloc::collections::BTreeSet;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::fmt;
 use core::sync::atomic::Ordering;
 
 use crate::format::inode::INODES_PER_PAGE;
@@ -41,6 +42,13 @@ pub struct FileSystem {
     pub(crate) root: Node,
     pub(crate) snapshots_directory: Node,
     pub(crate) volume: Arc<Volume>,
+}
+
+impl fmt::Debug for FileSystem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let info = &self.volume.store.geometry.info;
+        f.debug_tuple("FileSystem").field(info).finish()
+    }
 }
 
 impl FileSystem {

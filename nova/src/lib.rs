@@ -1,5 +1,8 @@
 //! NOVA and NOVA-Fortis: a log-structured file system for persistent memory, with snapshots,
-//! checksums and parity. Every call is atomic, and durable when it returns.
+//! checksums and parity, for x86-64. Every call is atomic, and durable when it returns.
+//!
+//! An image in an ordinary file lies in the host's page cache. It survives the death of the
+//! process, but a power cut only if nothing has changed since the last sync or unmount.
 //!
 //! ```
 //! # let folder = tempfile::tempdir()?;
@@ -29,6 +32,11 @@
 #![no_std]
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
+
+#[cfg(not(target_arch = "x86_64"))]
+compile_error!(
+    "nova-fs makes stores durable with x86-64 instructions, and builds for nothing else"
+);
 
 extern crate alloc;
 #[cfg(feature = "std")]

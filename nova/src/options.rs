@@ -1,6 +1,6 @@
 //! The choices made when formatting and when mounting, and how people spell them.
 
-use alloc::sync::Arc;
+use alloc::{sync::Arc, vec::Vec};
 use core::{fmt, num::NonZeroU64, str::FromStr, time::Duration};
 
 use crate::{Error, Mapper, MediaProfile, Result};
@@ -97,7 +97,7 @@ pub struct MountOptions {
     /// Whoever maps file pages into address spaces. Without one, files cannot be mapped.
     pub mapper: Option<Arc<dyn Mapper>>,
     /// Where the embedder shows the root. An absolute symlink target may start with this in place of `/`.
-    pub mount_point: &'static [u8],
+    pub mount_point: Vec<u8>,
     /// Whether the embedder has other files around the mount point. A path that leads there, by `..`
     /// or by an absolute symlink, then fails with [`Error::CrossDevice`] for the embedder to follow.
     pub nested: bool,
@@ -116,7 +116,7 @@ impl Default for MountOptions {
             trace: false,
             inode_cache: 65_536,
             mapper: None,
-            mount_point: b"",
+            mount_point: Vec::new(),
             nested: false,
             collide_names: false,
         }

@@ -192,7 +192,7 @@ impl<'a> Transaction<'a> {
                 .update_word(state.log.tail_place(), state.log.tail(), appender.tail());
         }
         while let Some((offset, bytes)) = self.overwrites.pop() {
-            volume.store.write(offset, bytes);
+            volume.store.write_undigested(offset, bytes);
         }
 
         // Commit point: one tail, or the journal's record of several.

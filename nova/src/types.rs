@@ -2,6 +2,8 @@
 
 use alloc::vec::Vec;
 
+use crate::{Error, Result};
+
 /// A moment, counted from the start of 1970 in UTC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp {
@@ -98,6 +100,20 @@ pub enum NewFile<'a> {
     CharDevice(u64),
     /// A block device with this number.
     BlockDevice(u64),
+}
+
+impl NewFile<'_> {
+    /// What `mknod` makes for a type of file. Only a device uses the number.
+    pub fn node(kind: Option<FileKind>, device: u64) -> Result<Self> {
+        match kind {
+            Some(FileKind::File) => Ok(Self::File),
+            Some(FileKind::Fifo) => Ok(Self::Fifo),
+            Some(FileKind::Socket) => Ok(Self::Socket),
+            Some(FileKind::CharDevice) => Ok(Self::CharDevice(device)),
+            Some(FileKind::BlockDevice) => Ok(Self::BlockDevice(device)),
+            _ => Err(Error::Invalid("not a type of file that mknod makes")),
+        }
+    }
 }
 
 /// A file's attributes.

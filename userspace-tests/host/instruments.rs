@@ -31,6 +31,21 @@ fn counters_show_what_the_commands_did() {
 }
 
 #[test]
+fn exec_ends_with_the_counters() {
+    let machine = mounted_with("counters");
+    let output = machine
+        .command(&["exec", "busybox", "mkdir", "a", "b"])
+        .output()
+        .unwrap();
+    let errors = text(output.stderr);
+    assert!(
+        output.status.success() && output.stdout.is_empty(),
+        "{errors}"
+    );
+    assert!(errors.contains("\ncreate: 2\n"), "{errors}");
+}
+
+#[test]
 fn each_command_names_the_option_that_it_needs() {
     let errors = text(Machine::new().try_shell("counters; trace").stderr);
     for option in ["--mount-options counters", "--mount-options trace"] {

@@ -55,9 +55,11 @@ pub use names::{
     create_dir, create_dir_all, exchange, hard_link, mknod, read_link, remove_dir, remove_dir_all,
     remove_file, rename, rename_no_replace, symlink,
 };
+#[doc(hidden)]
+pub use nova_protocol::STATE_SIZE;
 pub use nova_protocol::{
-    Allocation, Changes, Counters, Damage, LockKind, MOUNT_POINT, STATE_SIZE, ScrubTotals, Time,
-    Usage, XattrMode,
+    Allocation, Changes, Counters, Damage, LockKind, MOUNT_POINT, ScrubTotals, Time, Usage,
+    XattrMode,
 };
 pub use open::OpenOptions;
 pub use path::{AsPath, Path, no_follow};

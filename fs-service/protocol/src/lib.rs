@@ -99,6 +99,7 @@ pub enum Subject {
 /// The extensions. `a` and `b` are the two arguments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 #[repr(u8)]
+#[non_exhaustive]
 pub enum Operation {
     /// Fills the body with [`Attributes`].
     Stat = 1,
@@ -176,6 +177,7 @@ pub enum LockKind {
 /// What [`Operation::Allocate`] does to a range. The numbers are Linux's `fallocate` modes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 #[repr(u16)]
+#[non_exhaustive]
 pub enum Allocation {
     /// Gives blocks to its holes, and grows the file to cover it.
     Allocate = 0,

@@ -162,6 +162,7 @@ pub fn allocation(variant: u16) -> Result<FallocateMode> {
         Allocation::PunchHole => FallocateMode::PunchHole,
         Allocation::ZeroRange => FallocateMode::ZeroRange,
         Allocation::ZeroRangeKeepSize => FallocateMode::ZeroRangeKeepSize,
+        _ => return Err(Failure::Refused(EOPNOTSUPP)),
     })
 }
 

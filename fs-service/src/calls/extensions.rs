@@ -88,14 +88,10 @@ impl Call<'_> {
 
     fn create(self, path: &[u8], mode: u64, device: u64, target: &[u8]) -> Result<()> {
         let kind = mode.try_into().ok().and_then(FileKind::from_mode);
-        let what = match kind.ok_or(Failure::Refused(EINVAL))? {
-            FileKind::File => NewFile::File,
-            FileKind::Directory => NewFile::Directory,
-            FileKind::Symlink => NewFile::Symlink(target),
-            FileKind::Fifo => NewFile::Fifo,
-            FileKind::Socket => NewFile::Socket,
-            FileKind::CharDevice => NewFile::CharDevice(device),
-            FileKind::BlockDevice => NewFile::BlockDevice(device),
+        let what = match kind {
+            Some(FileKind::Directory) => NewFile::Directory,
+            Some(FileKind::Symlink) => NewFile::Symlink(target),
+            _ => NewFile::node(kind, device)?,
         };
         let (at, path) = self.resolve(path)?;
         self.fs

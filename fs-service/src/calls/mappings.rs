@@ -1,97 +1,22 @@
 //! Mappings. The kernel keeps the page tables and the library decides which frames a file may
-//! show. This carries faults from one to the other, and counts who maps what.
+//! show. This carries faults from one to the other.
 
-use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use hashbrown::HashMap;
 use nova::limits::{MAX_FILE_SIZE, PAGE_SIZE};
-use nova::{FileKind, FileSystem, Mapper, Node};
-use nova_protocol::MAX_MAPPINGS;
-use runtime::abi::HUGE_PAGE_SIZE;
+use nova::{FileKind, Node};
 use runtime::capability::Rights;
-use runtime::error::{EACCES, ENODEV, ENOMEM, EOVERFLOW};
+use runtime::error::{EACCES, ENODEV, EOVERFLOW};
 use runtime::flag::{MapFlags, O_RDONLY, O_RDWR, O_WRONLY};
 use runtime::log;
-use runtime::scheme::{FaultFlags, Socket};
-use runtime::sync::Mutex;
+use runtime::scheme::FaultFlags;
 
 use super::{Answer, Call};
 use crate::failure::{Result, require};
-use crate::handles::{Handle, Handles};
+use crate::handles::Handle;
 use crate::kill_point;
-use crate::platform::Grants;
-use crate::quota::Quota;
 use crate::receipts::Effect;
-use crate::unsynced::Unsynced;
-
-const HUGE_PAGES: u64 = HUGE_PAGE_SIZE as u64 / PAGE_SIZE;
-const ALL_PAGES: Range<u64> = 0..MAX_FILE_SIZE / PAGE_SIZE;
-const SHARDS: usize = 16;
-
-/// The sums of the handles' mappings, by file and by process.
-pub struct MappedFiles {
-    by_ino: [Mutex<HashMap<u64, u64>>; SHARDS],
-    by_process: Quota,
-    unsynced: Unsynced,
-}
-
-impl MappedFiles {
-    pub fn of(handles: &Handles, socket: &'static Socket) -> Self {
-        let writers = handles.all().filter(|handle| handle.has(O_WRONLY));
-        let writable = writers.map(|handle| handle.record.mappings.load(Relaxed));
-        let mapped = Self {
-            unsynced: Unsynced::new(socket, writable.sum()),
-            by_ino: Default::default(),
-            by_process: Quota::new(MAX_MAPPINGS, ENOMEM),
-        };
-        for Handle { record, .. } in handles.all() {
-            let ino = record.ino.load(Relaxed);
-            for _ in 0..record.mappings.load(Relaxed) {
-                mapped.by_process.add(record.owner.load(Relaxed));
-                *mapped.shard(ino).lock().entry(ino).or_default() += 1;
-            }
-        }
-        mapped
-    }
-
-    pub fn count(&self) -> u64 {
-        self.by_process.total()
-    }
-
-    fn shard(&self, ino: u64) -> &Mutex<HashMap<u64, u64>> {
-        &self.by_ino[ino as usize % SHARDS]
-    }
-
-    pub fn sync_all(&self, fs: &FileSystem) -> Result<()> {
-        let inos = |shard: &Mutex<HashMap<_, _>>| Vec::from_iter(shard.lock().keys().copied());
-        let sync = |ino| match fs.node(ino).and_then(|node| fs.sync(&node)) {
-            // It has gone since, and its last unmap has synced it.
-            Err(nova::Error::Stale) => Ok(()),
-            outcome => outcome,
-        };
-        let outcomes = self.by_ino.iter().flat_map(inos).map(sync);
-        Ok(outcomes.fold(Ok(()), Result::and)?)
-    }
-
-    /// Takes every frame back from every client, for an unmount.
-    pub fn end_all(&self, fs: &FileSystem, grants: &Grants) -> Result<()> {
-        let mapped = self
-            .by_ino
-            .iter()
-            .flat_map(|shard| core::mem::take(&mut *shard.lock()));
-        let end = |(ino, _)| {
-            grants.revoke(ino, ALL_PAGES);
-            match fs.node(ino) {
-                // It was in a snapshot that has been deleted.
-                Err(nova::Error::Stale) => Ok(()),
-                node => fs.unmapped(&node?),
-            }
-        };
-        Ok(mapped.map(end).fold(Ok(()), Result::and)?)
-    }
-}
 
 /// The most rights that a mapping may ever have over the file's own frames.
 pub(super) fn ceiling(handle: Handle, flags: MapFlags) -> Rights {
@@ -196,10 +121,8 @@ impl Call<'_> {
     /// Grants `page`, and what comes cheaply of the huge page around it. Returns the first page
     /// after it that was not granted as wanted.
     fn supply(self, node: &Node, page: u64, mapping: &Range<u64>, write: bool) -> Result<u64> {
-        let start = page - page % HUGE_PAGES;
-        let window = start.max(mapping.start)..start.saturating_add(HUGE_PAGES).min(mapping.end);
         let (mut granted, mut next) = (Ok(()), page + 1);
-        self.fs.fault(node, page, window, write, |runs| {
+        self.fs.fault(node, page, mapping.clone(), write, |runs| {
             granted = self.service.grants.grant(node.ino(), runs);
             for run in runs.iter().filter(|run| run.writable || !write) {
                 if run.page <= next {

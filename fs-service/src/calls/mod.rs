@@ -14,7 +14,6 @@ mod volume;
 use alloc::vec::Vec;
 
 pub use activity::{TraceInTransit, name_of};
-pub use mappings::MappedFiles;
 use nova::{Credentials, FileSystem, Node};
 use nova_protocol::{MAX_PAYLOAD, MOUNT_POINT};
 use runtime::abi::scheme::COPY_LIMIT;

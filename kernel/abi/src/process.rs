@@ -127,6 +127,7 @@ plain!(Spawn, 88);
 /// One record of a start block, as the runtime and init's start use it. On the wire it is a kind
 /// byte, a 32-bit descriptor, a 32-bit length and the text.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum StartRecord<'a> {
     /// The next argument. The first is the program's name.
     Argument(&'a [u8]),

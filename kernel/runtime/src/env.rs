@@ -24,7 +24,7 @@ fn records() -> impl Iterator<Item = StartRecord<'static>> {
 pub fn args() -> impl Iterator<Item = &'static [u8]> {
     records().filter_map(|record| match record {
         StartRecord::Argument(text) => Some(text),
-        StartRecord::Descriptor(..) => None,
+        _ => None,
     })
 }
 

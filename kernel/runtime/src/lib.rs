@@ -38,5 +38,6 @@ pub mod time;
 
 pub use abi::{self, Error, Result, error, flag};
 pub use fd::Fd;
+#[doc(hidden)]
 pub use heap::with_heap_locked;
 pub use start::Termination;

@@ -1,4 +1,4 @@
-//! The host's files as the guest gets them: the runner calls [`write`], and Linux processes read
+//! The host's files as the guest gets them: the runner calls [`write()`], and Linux processes read
 //! the result through [`HostFiles`].
 //!
 //! The bytes are a count, a record for each entry in order of path, the paths, then the contents.
@@ -43,7 +43,7 @@ struct Record {
     mode: u32,
 }
 
-/// A file, directory or symlink to [`write`].
+/// A file, directory or symlink to [`write()`].
 pub struct Source {
     /// Its type and permissions, as in `st_mode`.
     pub mode: u32,
@@ -103,7 +103,7 @@ impl Entry<'_> {
     }
 }
 
-/// Reads what [`write`] made.
+/// Reads what [`write()`] made.
 #[derive(Clone, Copy)]
 pub struct HostFiles<'a> {
     bytes: &'a [u8],

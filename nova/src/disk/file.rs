@@ -8,6 +8,7 @@ use super::Disk;
 use crate::{Node, OpenFlags, Stat};
 
 /// A file that is open on a [`Disk`]. It has no buffer: each write is whole and atomic.
+#[derive(Debug)]
 pub struct File<'a> {
     disk: &'a Disk,
     node: Node,

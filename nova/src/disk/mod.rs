@@ -21,7 +21,8 @@ use crate::{
 /// A mounted image, with calls like those of `std::fs`. Paths start at the image's root, and calls
 /// act as the owner of that directory.
 ///
-/// Dropping it unmounts it, but only [`unmount`](Self::unmount) can report a failure.
+/// Dropping it unmounts it, but only [`unmount`](Self::unmount) can report a failure. If the host
+/// loses power first, an image in an ordinary file may be damaged.
 ///
 /// ```
 /// use std::io::{Write, read_to_string};
@@ -35,6 +36,7 @@ use crate::{
 /// assert_eq!(read_to_string(disk.open_file(".snapshots/monday/notes")?)?, "first draft");
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[derive(Debug)]
 pub struct Disk {
     fs: FileSystem,
     who: Credentials<'static>,
@@ -91,6 +93,11 @@ impl Disk {
     /// The file system, for the operations that are not here.
     pub fn file_system(&self) -> &FileSystem {
         &self.fs
+    }
+
+    /// The same, for a [`rollback`](FileSystem::rollback).
+    pub fn file_system_mut(&mut self) -> &mut FileSystem {
+        &mut self.fs
     }
 
     /// Opens a file for reading.

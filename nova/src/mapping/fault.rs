@@ -211,7 +211,7 @@ impl Rewrite<'_, '_> {
             if extent.blocks.contents == Contents::Unwritten {
                 extent
                     .block_range()
-                    .for_each(|block| store.write_exposed(block * PAGE_SIZE, &ZERO_PAGE));
+                    .for_each(|block| store.write_undigested(block * PAGE_SIZE, &ZERO_PAGE));
             }
             self.map(extent.pages(), exposed(extent.blocks.first));
             return Ok(());
@@ -221,7 +221,7 @@ impl Rewrite<'_, '_> {
             store.read_data(old.blocks_at(page), 0, &mut copy)?;
         }
         let block = self.transaction.allocate(&(page..page + 1))?.start;
-        store.write_exposed(block * PAGE_SIZE, &copy);
+        store.write_undigested(block * PAGE_SIZE, &copy);
         self.map(page..page + 1, exposed(block));
         Ok(())
     }

@@ -113,7 +113,7 @@ impl Rewrite<'_, '_> {
             let offset = extent.blocks_at(last_page).first * PAGE_SIZE + end;
             volume
                 .store
-                .write_exposed(offset, &ZERO_PAGE[end as usize..]);
+                .write_undigested(offset, &ZERO_PAGE[end as usize..]);
         }
         for block in extent.block_range() {
             if volume.store.seal_data(block).is_err() {

@@ -11,7 +11,8 @@ use crate::checksum::PageDigest;
 /// [`Media`] over a raw range of addresses. Every access is checked against the range.
 ///
 /// A load from a poisoned line raises a machine check, which the embedder passes on to
-/// [`media_error`](crate::FileSystem::media_error).
+/// [`media_error`](crate::FileSystem::media_error). The load is then retried, so the embedder must
+/// have cleared the poison: this type can neither list it nor fail a load.
 pub struct Memory {
     base: NonNull<u8>,
     size: u64,

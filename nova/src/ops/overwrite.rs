@@ -127,8 +127,9 @@ impl Volume {
         if !only_data_changes || !transaction.may_overwrite(&extent) {
             return Ok(false);
         }
-        self.store
-            .write_durably(extent.blocks.first * PAGE_SIZE + offset % PAGE_SIZE, bytes);
+        let place = extent.blocks.first * PAGE_SIZE + offset % PAGE_SIZE;
+        self.store.count_data(bytes);
+        self.store.write_durably(place, bytes);
         self.store.check_media().map(|()| true)
     }
 }

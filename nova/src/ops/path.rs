@@ -203,7 +203,7 @@ impl<'a> Walk<'a> {
             .ok_or(Error::SymlinkLoop)?;
         let target = self.fs.read_link(link)?;
         let options = &self.fs.volume.options;
-        match target.strip_prefix(options.mount_point) {
+        match target.strip_prefix(&*options.mount_point) {
             Some([]) => Ok(b"/".into()),
             Some(rest @ [b'/', ..]) => Ok(rest.into()),
             _ if options.nested && target.starts_with(b"/") => Err(Error::CrossDevice),

@@ -22,7 +22,7 @@ const CHUNKS_TO_SPARE: u64 = 3;
 pub(super) struct Pool {
     chunks: RangeSet,
     fragments: RangeSet,
-    /// Where the last run ended.
+    /// Where the last run ended. Block 0 is never free.
     cursor: u64,
     /// The sum of the [`weight`] of every free range, kept up as blocks come and go.
     checksum: u64,
@@ -182,17 +182,17 @@ mod tests {
     #[test]
     fn runs_pass_over_gaps_while_there_are_chunks_to_spare() {
         let mut pool = pool_of(512..1024);
-        (0..300)
+        (1..300)
             .step_by(3)
             .for_each(|start| pool.insert(start..start + 1));
         assert_eq!(pool.take_data(4), Some(512..516));
-        assert_eq!(pool.take_data(1), Some(0..1));
+        assert_eq!(pool.take_data(1), Some(1..2));
         assert_eq!(pool.take_data(1000), Some(516..1024));
         (300..500)
             .step_by(2)
             .for_each(|start| pool.insert(start..start + 1));
         pool.insert(2048..2560);
-        assert_eq!(pool.take_data(4), Some(3..4));
+        assert_eq!(pool.take_data(4), Some(4..5));
         assert!(pool.is_intact());
     }
 

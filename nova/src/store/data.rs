@@ -31,14 +31,15 @@ impl Store {
         }
     }
 
-    /// Writes to a block whose digest is left for the end of its mapping.
-    pub fn write_exposed(&self, offset: u64, bytes: &[u8]) {
+    /// Writes data that has no digest, or whose digest is left for the end of its mapping.
+    pub fn write_undigested(&self, offset: u64, bytes: &[u8]) {
         self.count_data(bytes);
         self.write(offset, bytes);
     }
 
+    /// Tells the counters that these bytes, about to be stored, are not metadata.
     #[inline]
-    fn count_data(&self, bytes: &[u8]) {
+    pub fn count_data(&self, bytes: &[u8]) {
         if let Some(meter) = &self.meter {
             meter.data_bytes.add(bytes.len() as u64);
         }
@@ -122,11 +123,12 @@ impl Store {
         at: usize,
         bytes: &[u8],
     ) -> Result<()> {
-        self.count_data(bytes);
         let (block, changed) = (blocks.first, at..at + bytes.len());
         let place = Pair::single(block * PAGE_SIZE + at as u64);
         if blocks.contents == Contents::Exposed || !self.geometry.protects_data() {
-            return journal.replace(place, bytes, |old| self.read_data(blocks, at, old));
+            journal.replace(place, bytes, |old| self.read_data(blocks, at, old))?;
+            self.count_data(bytes);
+            return Ok(());
         }
         // The old bytes are verified first, or the new checksums would vouch for damage.
         let (strips, mut page) = (strips_of(at, bytes.len()), [0; PAGE]);
@@ -145,6 +147,7 @@ impl Store {
         for strip in strips {
             checksums[strip] = strip_checksum(&new_page, strip);
         }
+        self.count_data(bytes);
         journal.update(place, &page[changed.clone()], &new_page[changed]);
         journal.update(
             self.geometry.checksums(block),

@@ -35,16 +35,15 @@ impl Platform for Clock {
 }
 
 fn mount(list: &str, platform: Arc<dyn Platform>) -> (FileSystem, Arc<SimMedia>, Arc<SimMapper>) {
-    let media = SimMedia::new(Mode::FULL.size);
+    let mode = match list.contains("relaxed") {
+        true => Mode::NONE,
+        false => Mode::FULL,
+    };
+    let media = SimMedia::new(mode.size);
     let mapper = SimMapper::new(media.clone());
     let mut options: MountOptions = list.parse().unwrap();
     options.mapper = Some(mapper.clone());
-    nova::format(
-        media.clone(),
-        platform.clone(),
-        &Mode::FULL.format_options(),
-    )
-    .unwrap();
+    nova::format(media.clone(), platform.clone(), &mode.format_options()).unwrap();
     let fs = FileSystem::mount(media.clone(), platform, &options).unwrap();
     (fs, media, mapper)
 }
@@ -97,6 +96,20 @@ fn a_profile_charges_each_access_once_even_after_a_rollback() {
         assert!(expected > 8192);
         assert_eq!(clock.0.load(Relaxed), expected);
         fs.rollback(b"s", false, ROOT).unwrap();
+    }
+}
+
+#[test]
+fn overwrites_in_place_count_as_data() {
+    let clock = Arc::<Clock>::default();
+    let (fs, ..) = mount("counters,relaxed", clock.clone());
+    let file = work(&fs);
+    // With a new time, and then without.
+    clock.pause(Duration::from_secs(1));
+    for _ in 0..2 {
+        let old = fs.activity().unwrap();
+        fs.write(&file, 0, &[2; 4096], ROOT).unwrap();
+        assert_eq!(fs.activity().unwrap().data_bytes - old.data_bytes, 4096);
     }
 }
 

@@ -48,7 +48,7 @@ fn a_path_that_leaves_a_nested_mount_is_handed_back() {
     let script = "create f; symlink /mnt/f inside; symlink /mntf outside; symlink ../f up";
     let machine = machine(Mode::FULL, script);
     let mut options = Mode::FULL.mount_options();
-    (options.mount_point, options.nested) = (b"/mnt", true);
+    (options.mount_point, options.nested) = ("/mnt".into(), true);
     let (media, platform) = (machine.media().fork(), machine.platform().clone());
     let fs = FileSystem::mount(media, platform, &options).unwrap();
     assert_eq!(fs.at("inside").unwrap().ino(), fs.stat_of("f").ino);

@@ -1,4 +1,4 @@
-//! The boot archive: the runner calls [`write`], and init calls [`read`].
+//! The boot archive: the runner calls [`write()`], and init calls [`read`].
 //!
 //! Each entry's contents start on a page, so that init can pass on a capability for that entry
 //! alone. The first entry is init itself, which the kernel expects at offset 0. After the contents

@@ -219,6 +219,8 @@ pub fn copy_file_range(
     require(target.flags() & O_APPEND == 0, EBADF)?;
     let [read, written] = [&source, &target].map(|file| Status::of(&Place::Open(file.clone())));
     let (read, written) = (read?, written?);
+    let is_directory = |status: &Status| status.file.mode & S_IFMT == S_IFDIR;
+    require(!is_directory(&read) && !is_directory(&written), EISDIR)?;
     if read.key() == written.key() {
         let (from, to) = (start_of(&source, from)?, start_of(&target, to)?);
         let len = read.file.size.saturating_sub(from).min(len as u64);

@@ -29,6 +29,7 @@ pub fn futex(
     };
     let time = || timeout.read_optional()?.map(Timespec::duration).transpose();
     match operation & !(FUTEX_PRIVATE_FLAG | FUTEX_CLOCK_REALTIME) {
+        other if clock == CLOCK_REALTIME && other != FUTEX_WAIT_BITSET => Err(ENOSYS),
         FUTEX_WAIT => wait(word, value, time()?.map(|time| Instant::now() + time)),
         FUTEX_WAIT_BITSET | FUTEX_WAKE_BITSET if last == 0 => Err(EINVAL),
         FUTEX_WAIT_BITSET => wait(word, value, time()?.map(|time| time::instant(clock, time))),

@@ -234,7 +234,7 @@ impl IntoImage<'_> {
                 link_target = fs::read_link(&item.source)?;
                 NewFile::Symlink(bytes(&link_target))
             }
-            kind => crate::fuse::new_node(kind, metadata.rdev())?,
+            kind => NewFile::node(kind, metadata.rdev())?,
         };
         let node = self
             .fs

@@ -14,7 +14,10 @@ use fuser::{
     TimeOrNow, WriteFlags,
 };
 use nova::limits::{MAX_NAME, PAGE_SIZE};
-use nova::{Access, Changes, DirEntry, FileKind, Follow, NewFile, Node, OpenFlags, Result, Usage};
+use nova::{
+    Access, Changes, Credentials, DirEntry, FileKind, Follow, NewFile, Node, OpenFlags, Result,
+    Usage,
+};
 
 use super::convert::{self, errno};
 use super::reply::{NO_HANDLE, send_data, send_done, send_xattr};
@@ -141,7 +144,7 @@ impl Filesystem for Served {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let what = convert::new_node(FileKind::from_mode(mode), device.into());
+        let what = NewFile::node(FileKind::from_mode(mode), device.into());
         self.send_entry(
             reply,
             what.and_then(|what| self.make(request, parent, name, what, mode)),
@@ -441,6 +444,10 @@ impl Filesystem for Served {
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let done = self.call(request, ino, |node, who| {
+            // The kernel drops a file's capabilities in the name of whoever writes to it. It lets
+            // nobody else ask without the right to.
+            let is_kernels = name == "security.capability";
+            let who = if is_kernels { &Credentials::ROOT } else { who };
             self.fs.remove_xattr(node, name.as_bytes(), who)
         });
         send_done(reply, done);

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, TimeOrNow};
 use nova::limits::PAGE_SIZE;
 use nova::{
-    Error, FallocateMode, FileKind, NewFile, OpenFlags, RenameMode, Result, SetTime, Stat,
-    Timestamp, XattrMode,
+    Error, FallocateMode, FileKind, OpenFlags, RenameMode, Result, SetTime, Stat, Timestamp,
+    XattrMode,
 };
 use rustix::fs::{FallocateFlags, OFlags, XattrFlags};
 
@@ -47,18 +47,6 @@ pub fn file_type(kind: FileKind) -> FileType {
         FileKind::File => FileType::RegularFile,
         FileKind::Symlink => FileType::Symlink,
         FileKind::Socket => FileType::Socket,
-    }
-}
-
-/// What `mknod` makes for a type of file.
-pub fn new_node(kind: Option<FileKind>, device: u64) -> Result<NewFile<'static>> {
-    match kind {
-        Some(FileKind::File) => Ok(NewFile::File),
-        Some(FileKind::Fifo) => Ok(NewFile::Fifo),
-        Some(FileKind::Socket) => Ok(NewFile::Socket),
-        Some(FileKind::CharDevice) => Ok(NewFile::CharDevice(device)),
-        Some(FileKind::BlockDevice) => Ok(NewFile::BlockDevice(device)),
-        _ => Err(Error::Invalid("not a type of file that mknod makes")),
     }
 }
 

@@ -16,8 +16,6 @@ use nova::{FileSystem, MountOptions};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub use convert::new_node;
-
 use crate::image::Files;
 use crate::show;
 use reclaim::Reclaimer;

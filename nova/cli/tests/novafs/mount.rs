@@ -112,6 +112,21 @@ fn supplementary_groups_count() {
 }
 
 #[test]
+fn a_write_by_any_user_drops_a_files_capabilities() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        let (mounted, file) = (scratch.mount(""), scratch.path("mnt/f"));
+        scratch.shell("chmod 755 .; touch mnt/f; chmod 666 mnt/f");
+        let version_2_with_one_capability = [0x0200_0000u32, 1, 0, 0, 0].map(u32::to_le_bytes);
+        let value = version_2_with_one_capability.as_flattened();
+        xattr::set(&file, "security.capability", value).unwrap();
+        scratch.shell("setpriv --reuid 5 --regid 5 --clear-groups sh -c 'echo new >> mnt/f'");
+        assert_eq!(xattr::get(&file, "security.capability").unwrap(), None);
+        mounted.unmount();
+    });
+}
+
+#[test]
 fn snapshots_are_directories_and_their_space_comes_back() {
     isolated(|| {
         let scratch = Scratch::with_image("--size 64M");

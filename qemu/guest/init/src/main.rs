@@ -55,6 +55,9 @@ fn run(machine: &'static Machine, devices: Capability) -> Result<u8, String> {
     }
     service::start(machine, start_pmem(machine, devices)?)?;
     let status = run_shell(machine);
+    if machine.archive.entries(PROGRAM).next().is_some() {
+        service::report_counters(machine)?;
+    }
     service::unmount()?;
     status
 }

@@ -66,6 +66,21 @@ pub fn start(machine: &'static Machine, nvdimms: Vec<Nvdimm>) -> Result<(), Stri
     Ok(())
 }
 
+/// Prints the counters of a mount that keeps them, since only the shell has a command for that.
+pub fn report_counters(machine: &Machine) -> Result<(), String> {
+    let Ok(counts) = fs::activity() else {
+        return Ok(());
+    };
+    let line = |(what, count)| format!("{what}: {count}\n");
+    let (text, stderr) = (
+        String::from_iter(counts.into_iter().map(line)),
+        machine.open(Handle::Stderr)?,
+    );
+    stderr
+        .write_all(text.as_bytes())
+        .doing("print the counters")
+}
+
 pub fn unmount() -> Result<(), String> {
     match fs::unmount() {
         // The job has done it for us.
