@@ -1,6 +1,6 @@
 /* The thesis's single-thread microbenchmarks over POSIX calls, for any file system.
  * Usage: fsbench DIR FILES. Prints "OPERATION NANOSECONDS" lines, and fails on a wrong answer.
- * Every write is durable when its timing ends, as it is on NOVA. */
+ * Every write is durable when its timing ends, as it is on NOVA. Stores to the mapping are not. */
 #include "common.h"
 
 #include <sys/mman.h>
@@ -23,6 +23,20 @@ static const char *name(char prefix, int i) {
     return buffer;
 }
 static off_t random_page(void) { return (off_t)(rand() & (big_pages - 1)) * PAGE; }
+
+/* Each write starts with `mark`, so that one which did nothing is noticed. */
+static void overwrite(const char *op, int fd, size_t length, int count, char mark) {
+    off_t at = 0;
+    page[0] = mark;
+    start();
+    for (int i = 0; i < count; i++) {
+        must(pwrite(fd, page, length, at = random_page()), "pwrite");
+        must(fdatasync(fd), "fdatasync");
+    }
+    stop(op, count);
+    page[0] = 0;
+    check(pread(fd, page, 1, at) == 1 && page[0] == mark, "bytes overwritten");
+}
 
 int main(int argc, char **argv) {
     int files = argc == 3 ? atoi(argv[2]) : 0, rounds = files * 4;
@@ -77,17 +91,13 @@ int main(int argc, char **argv) {
     fd = must(open("big", O_CREAT | O_RDWR, 0644), "create");
     for (int i = 0; i < big_pages; i++) must(write(fd, page, PAGE), "fill");
     must(fsync(fd), "fsync");
-    start();
-    for (int i = 0; i < files; i++) { must(pwrite(fd, page, PAGE, random_page()), "pwrite"); must(fdatasync(fd), "fdatasync"); }
-    stop("overwrite-4k-durable", files);
-    start();
-    for (int i = 0; i < files; i++) { must(pwrite(fd, page, 512, random_page()), "pwrite"); must(fdatasync(fd), "fdatasync"); }
-    stop("overwrite-512-durable", files);
+    overwrite("overwrite-4k-durable", fd, PAGE, files, 2);
+    overwrite("overwrite-512-durable", fd, 512, files, 3);
     memset(page, 0, PAGE);
     start();
     for (int i = 0; i < rounds; i++) must(pread(fd, page, PAGE, random_page()), "pread");
     stop("read-4k", rounds);
-    for (int i = 0; i < PAGE; i++) check(page[i] == FILLER, "bytes read");
+    for (int i = 1; i < PAGE; i++) check(page[i] == FILLER, "bytes read");
 
     char *map = mmap(NULL, (size_t)big_pages * PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
     if (map == MAP_FAILED) { perror("mmap"); return 1; }

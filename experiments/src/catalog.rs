@@ -69,6 +69,17 @@ pub const NOT_RERUN: &[(&str, &str)] = &[
         "Applications on STT-RAM and PCM",
         "Only single operations are, unless the run has --mount-options stt-ram or pcm.",
     ),
+    (
+        "Redis with a persistent hash table, and RocksDB with a persistent skip list",
+        "The structures are measured on their own, since the engines are unchanged.",
+    ),
+    (
+        "Snapshots under varmail, webproxy and webserver",
+        "Only fileserver runs under snapshots.",
+    ),
+    ("An hour of cleaning", "The longest run is ten minutes."),
+    ("Recovery on PCM", "Recovery is timed on DRAM."),
+    ("fio on one shared file", "A model of FxMark stands in."),
     ("Mobibench", "Programs of ours make its inserts."),
     (
         "Changes inside Linux: JDD in ext4 and XFS, and CST locks",

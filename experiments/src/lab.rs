@@ -12,6 +12,9 @@ pub struct Lab<'a> {
     runner: &'a dyn Runner,
     /// As the user's options describe it.
     pub machine: Machine,
+    /// The user's mount options that make no mode, such as a media profile. Every mode gets them
+    /// and keeps its name, so that claims and comparisons still find it.
+    common_options: String,
     pub quick: bool,
     pub peers: bool,
 }
@@ -40,9 +43,17 @@ impl Sample {
 
 impl<'a> Lab<'a> {
     pub fn new(options: &Options, runner: &'a dyn Runner) -> Self {
+        let mut machine = runner.machine();
+        let list = machine.mode.mount_options.to_ascii_lowercase();
+        let (of_mode, common): (Vec<_>, Vec<_>) = list
+            .split(',')
+            .map(str::trim)
+            .partition(|option| ["relaxed", "write-protect"].contains(option));
+        machine.mode.mount_options = of_mode.join(",");
         Self {
             runner,
-            machine: runner.machine(),
+            machine,
+            common_options: common.join(","),
             quick: options.quick,
             peers: options.peers,
         }
@@ -93,8 +104,9 @@ impl<'a> Lab<'a> {
         for mode in modes {
             let system = mode.to_string();
             progress(&system, machine);
+            let options = [&*self.common_options, &mode.mount_options].join(",");
             let machine = Machine {
-                mode: mode.clone(),
+                mode: Mode::new(mode.protection, options.trim_matches(',')),
                 ..machine.clone()
             };
             let output = self

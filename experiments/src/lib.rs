@@ -24,6 +24,7 @@ use anyhow::{Result, ensure};
 use crate::catalog::Experiment;
 use crate::lab::Lab;
 pub use crate::machine::{Job, Machine, Mode, Runner};
+pub use crate::peers::cache;
 use crate::report::Folder;
 use crate::results::{Conditions, Findings, Record, Results};
 

@@ -76,7 +76,7 @@ fn tsc_khz(machine: &Machine) -> u64 {
     Summary::of(&rates).median as u64
 }
 
-/// Where the peers are kept between runs.
+/// Where `nova-qemu` keeps things between runs, the peers among them.
 pub fn cache() -> Result<PathBuf> {
     let absolute = |name| {
         env::var_os(name)

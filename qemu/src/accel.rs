@@ -4,10 +4,10 @@
 //! is a real boot. Its result is remembered until the host restarts or QEMU changes.
 
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{env, io};
 
 use anyhow::{Context, Result, bail};
 
@@ -75,16 +75,12 @@ struct Note {
 
 impl Note {
     fn about(qemu: &Path) -> Self {
-        let directory = |name| {
-            env::var_os(name)
-                .map(PathBuf::from)
-                .filter(|path| path.is_absolute())
-        };
-        let cache = directory("XDG_CACHE_HOME").or_else(|| Some(directory("HOME")?.join(".cache")));
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let installed = qemu.metadata().map_or(0, |metadata| metadata.ctime());
         Self {
-            file: cache.map(|cache| cache.join("nova-qemu/kvm")),
+            file: nova_experiments::cache()
+                .ok()
+                .map(|cache| cache.join("kvm")),
             circumstances: format!(
                 "host boot {}, QEMU of {installed}, KVM works: ",
                 boot.trim()

@@ -13,7 +13,7 @@ use runtime::println;
 use runtime::time::{Instant, wall_clock};
 
 use crate::PAGE;
-use crate::micro::{APPENDS, DATA, Page, large_pages};
+use crate::micro::{APPENDS, DATA, OVERWRITES, Page, large_pages};
 
 const ROOT: &Credentials = &Credentials::ROOT;
 
@@ -137,18 +137,21 @@ fn calls(media: Arc<Memory>, protection: Protection, files: usize) -> nova::Resu
     (files..pages).try_for_each(append)?;
     let mut random = fastrand::Rng::with_seed(1);
     let mut anywhere = || (random.usize(..pages) * PAGE) as u64;
-    for (name, length) in [
-        ("overwrite-4k-durable", PAGE),
-        ("overwrite-512-durable", 512),
-    ] {
+    let (mut page, mut at) = (Page(DATA.0), 0);
+    for (name, length, mark) in OVERWRITES {
+        page.0[0] = mark;
         measure(layer, name, files, |_| {
-            fs.write(&file, anywhere(), &DATA.0[..length], ROOT)
+            at = anywhere();
+            fs.write(&file, at, &page.0[..length], ROOT)
         })?;
+        let mut first = [0];
+        fs.read(&file, at, &mut first)?;
+        assert_eq!(first, [mark]);
     }
-    let mut page = Page([0; PAGE]);
+    page.0.fill(0);
     measure(layer, "read-4k", files, |_| {
         fs.read(&file, anywhere(), &mut page.0).map(drop)
     })?;
-    assert_eq!(page.0, DATA.0);
+    assert_eq!(page.0[1..], DATA.0[1..]);
     Ok(())
 }

@@ -11,6 +11,11 @@ use runtime::println;
 use crate::{PAGE, crc, time};
 
 pub const APPENDS: usize = 16;
+/// Each one's name and length, and a first byte which shows that it happened.
+pub const OVERWRITES: [(&str, usize, u8); 2] = [
+    ("overwrite-4k-durable", PAGE, 2),
+    ("overwrite-512-durable", 512, 3),
+];
 
 #[repr(align(4096))]
 pub struct Page(pub [u8; PAGE]);
@@ -117,20 +122,23 @@ fn large_file(count: usize) -> Result<()> {
     let mut random = fastrand::Rng::with_seed(1);
     let mut anywhere = || (random.usize(..pages) * PAGE) as u64;
 
-    for (name, length) in [
-        ("overwrite-4k-durable", PAGE),
-        ("overwrite-512-durable", 512),
-    ] {
+    let (mut page, mut at) = (Page(DATA.0), 0);
+    for (name, length, mark) in OVERWRITES {
+        page.0[0] = mark;
         measure_each(name, count, |_| {
-            file.write_all_at(&DATA.0[..length], anywhere())?;
+            at = anywhere();
+            file.write_all_at(&page.0[..length], at)?;
             file.sync_all()
         })?;
+        let mut first = [0];
+        file.read_exact_at(&mut first, at)?;
+        assert_eq!(first, [mark]);
     }
-    let mut page = Page([0; PAGE]);
+    page.0.fill(0);
     measure_each("read-4k", 4 * count, |_| {
         file.read_exact_at(&mut page.0, anywhere())
     })?;
-    assert_eq!(page.0, DATA.0);
+    assert_eq!(page.0[1..], DATA.0[1..]);
 
     let map = file.map_shared(0, pages * PAGE)?;
     measure_each("mmap-first-store", pages, |index| {

@@ -33,9 +33,10 @@ pub fn mapped(mebibytes: usize) -> Result<()> {
     store_everywhere(0)?;
     for round in 1..=ROUNDS {
         let alone = time(|| store_everywhere(round))?;
-        let with_snapshot =
-            time(|| fs::create_snapshot("s").and_then(|()| store_everywhere(u64::MAX)))?;
-        println!("{mebibytes} {}", with_snapshot - alone);
+        let call = time(|| fs::create_snapshot("s"))?;
+        let after = time(|| store_everywhere(u64::MAX))?;
+        println!("call/{mebibytes} {call}");
+        println!("{mebibytes} {}", call + after - alone);
 
         let mut kept = [0; 8];
         File::open(".snapshots/s/heap")?.read_exact_at(&mut kept, (size - PAGE) as u64)?;

@@ -27,18 +27,20 @@ fn run(lab: &Lab) -> Result<Findings> {
     let title = "Throughput of models of Filebench's workloads";
     let mut figure = Figure::new("filebench", title, "workload", "thousand operations a second").method(format!(
         "{}; the sizes and ratios of the thesis's table 3.2, with {files} files and {threads} \
-         threads; {samples} samples of {seconds} s. Only varmail calls fsync, so in the others only NOVA's writes are durable.",
+         threads; {samples} samples of {seconds} s. Only varmail calls fsync, so in the others only NOVA's writes are durable. \
+         These files fit in the peers' page cache, unlike the thesis's large sets.",
         lab.machine.processors()
     ));
     figure.add_all(&lab.linux(&lab.machine, &six_modes(), &script)?, 1e3);
 
     let mut claims = Vec::new();
-    for (workload, least) in [
-        ("fileserver", 1.8),
-        ("webproxy", 1.0),
-        ("webserver", 1.0),
-        ("varmail", 2.2),
-    ] {
+    // Here the thesis finds the file systems about alike.
+    for workload in ["webproxy", "webserver"] {
+        let measured = rate_advantage(&figure, workload, &peers::ALL);
+        let what = format!("{workload}: speed over the best peer");
+        claims.push(Claim::target(what, 1.0.., "×", measured));
+    }
+    for (workload, least) in [("fileserver", 1.8), ("varmail", 2.2)] {
         let measured = rate_advantage(&figure, workload, &peers::ALL);
         claims.push(Claim::thesis(
             "figure 3.15",

@@ -43,7 +43,7 @@ fn run(lab: &Lab) -> Result<Findings> {
         }
     }
     let slowdown = figure.ratio("unlink", "PCM", "STT-RAM");
-    let what = "unlink: time on PCM over time on STT-RAM, which the thesis puts at 1.76";
+    let what = "unlink: time on PCM over time on STT-RAM, within a tenth of the thesis's 1.76";
     let claim = Claim::thesis("figure 3.13", what, 1.6..1.9, "×", slowdown);
     Ok(Findings::new([figure], [claim]))
 }

@@ -82,7 +82,7 @@ fn measure(
 ) -> Result<Figure> {
     let notes = if lab.peers { PEER_NOTES } else { "" };
     let mut figure = figure.method(format!(
-        "One thread on {}; {files} files; rounds: {rounds}. Every write is durable when its timing ends.{notes}",
+        "One thread on {}; {files} files; rounds: {rounds}. Every write is durable when its timing ends, but stores to the mapping are not.{notes}",
         machine.processors()
     ));
     let modes = lab.modes();

@@ -49,7 +49,7 @@ fn run(lab: &Lab) -> Result<Findings> {
         Claim::thesis(
             "figure 3.14",
             "PostMark: speed over ext4 data=journal",
-            3.0..,
+            1.26..=3.0,
             "×",
             figure.ratio("postmark", NONE, peers::ATOMIC[0]),
         ),

@@ -27,6 +27,11 @@ fn run(lab: &Lab) -> Result<Findings> {
         Figure::new("snapshot-mapped", title, "MiB stored to", "% of the time").method(&method);
     let title = "What a snapshot costs for each page stored to";
     let mut each = Figure::new("snapshot-mapped-page", title, "MiB stored to", "µs").method(method);
+    let title = "Time to take a snapshot of a mapping";
+    let mut call = Figure::new("snapshot-mapped-call", title, "MiB stored to", "ms").method(
+        "The call alone. It write-protects and flushes each page that has been stored to, and \
+         with full protection computes its checksums and parity.",
+    );
     let sizes: &[&str] = lab.scale(&["4", "16", "64"], &["2"]);
     let arguments = [&["snapshot-mapped"], sizes].concat();
     for Sample {
@@ -35,6 +40,10 @@ fn run(lab: &Lab) -> Result<Findings> {
         value,
     } in lab.native(&lab.machine, &lab.modes(), &arguments)?
     {
+        if let Some(size) = name.strip_prefix("call/") {
+            call.add(size, &system, value / 1e6);
+            continue;
+        }
         share.add(&name, &system, 100.0 * value / PERIOD_NS);
         each.add(
             &name,
@@ -60,7 +69,16 @@ fn run(lab: &Lab) -> Result<Findings> {
             share.median(size, NONE),
         ));
     }
-    let fault = each.median(sizes[sizes.len() - 1], NONE);
+    let largest = sizes[sizes.len() - 1];
+    let pages = largest.parse::<f64>()? * PAGES_PER_MIB;
+    claims.push(Claim::thesis(
+        "figure 4.6",
+        "taking a snapshot, for each page stored to",
+        ..=10.0,
+        "ns",
+        call.median(largest, NONE).map(|time| time * 1e6 / pages),
+    ));
+    let fault = each.median(largest, NONE);
     claims.push(Claim::thesis(
         "section 4.1.4",
         "a copy-on-write fault",
@@ -68,5 +86,5 @@ fn run(lab: &Lab) -> Result<Findings> {
         "µs",
         fault,
     ));
-    Ok(Findings::new([share, each], claims))
+    Ok(Findings::new([share, each, call], claims))
 }

@@ -58,6 +58,23 @@ impl<'a> FileServer<'a> {
         Ok(())
     }
 
+    /// Takes a snapshot, and returns what [`check_snapshot`](Self::check_snapshot) must find in it.
+    pub fn take_snapshot(&self, name: &str) -> Result<Vec<usize>> {
+        self.fs.create_snapshot(name.as_bytes(), ROOT)?;
+        Ok(self.sizes.clone())
+    }
+
+    pub fn check_snapshot(&self, name: &str, sizes: &[usize]) -> Result<()> {
+        for (index, &size) in sizes.iter().enumerate() {
+            let path = [format!(".snapshots/{name}/").into_bytes(), path(index)].concat();
+            let file = self.fs.lookup(self.fs.root(), &path, Follow::Yes, ROOT)?;
+            let mut end = [0; 2];
+            let count = self.fs.read(&file, size as u64 - 1, &mut end)?;
+            ensure!(end[..count] == [index as u8], "a snapshot has changed");
+        }
+        Ok(())
+    }
+
     fn open(&self, index: usize) -> Result<Node> {
         Ok(self
             .fs

@@ -169,7 +169,7 @@ fn measure(
     if placement != Placement::NoPreference {
         fs.set_xattr(&file, PREFERENCE, b"0", XattrMode::Any, ROOT)?;
     }
-    let (written, mut read) = (Page([1; PAGE]), Page([0; PAGE]));
+    let (written, rewritten, mut read) = (Page([1; PAGE]), Page([2; PAGE]), Page([0; PAGE]));
     (0..pages).try_for_each(|_| fs.append(&file, &written.0, ROOT).map(drop))?;
 
     let node = match placement {
@@ -181,9 +181,11 @@ fn measure(
     let reading =
         cpu_time(|| Ok(offsets().try_for_each(|at| fs.read(&file, at, &mut read.0).map(drop))?))?;
     let writing =
-        cpu_time(|| Ok(offsets().try_for_each(|at| fs.write(&file, at, &written.0, ROOT))?))?;
+        cpu_time(|| Ok(offsets().try_for_each(|at| fs.write(&file, at, &rewritten.0, ROOT))?))?;
 
     ensure!(read.0 == written.0, "a read gave the wrong bytes");
+    fs.read(&file, 0, &mut read.0)?;
+    ensure!(read.0 == rewritten.0, "an overwrite was lost");
     let expected = usize::from(placement == Placement::NoPreference);
     for page in 0..pages as u64 {
         let at = fs.locate(&file, page)?.context("the file has a hole")?;

@@ -78,7 +78,9 @@ fn latency(lab: &Lab) -> Result<Findings> {
         ),
         Claim::thesis(
             "figure 4.6",
-            format!("deleting one takes constant time: {files} files over 10"),
+            format!(
+                "deleting one takes constant time, which we read as within 2×: {files} files over 10"
+            ),
             ..=2.0,
             "×",
             growth(1, "delete"),
@@ -139,10 +141,12 @@ fn under_load(lab: &Lab) -> Result<Findings> {
         "% of the used space",
     )
     .method(method);
-    let (mut total_without, mut total_with) = (0.0, 0.0);
+    let (mut total_without, mut total_with, mut sizes) = (0.0, 0.0, Vec::new());
     for taken in 1..=PERIODS {
-        let mut time_with =
-            cpu_time(|| Ok(snapped.create_snapshot(taken.to_string().as_bytes(), ROOT)?))?;
+        let mut time_with = cpu_time(|| {
+            sizes.push(with.take_snapshot(&taken.to_string())?);
+            Ok(())
+        })?;
         let (mut time_without, mut steps) = (0.0, 0.0);
         while time_with < period || steps == 0.0 {
             time_without += turn(&mut without)?;
@@ -159,6 +163,10 @@ fn under_load(lab: &Lab) -> Result<Findings> {
             "manifests",
             100.0 * usage.manifest_bytes as f64 / used as f64,
         );
+    }
+
+    for (taken, sizes) in (1..).zip(&sizes) {
+        with.check_snapshot(&taken.to_string(), sizes)?;
     }
 
     let slower = Some(100.0 * (total_with / total_without - 1.0));

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
-use nova::{FileSystem, Media, NewFile, Node, Protection};
+use nova::{FileSystem, Follow, Media, NewFile, Node, Protection};
 
 use super::ram::Ram;
 use super::{PAGE, Page, ROOT, scattered};
@@ -18,6 +18,13 @@ pub const EXPERIMENT: Experiment =
     Experiment::new("threads", "Two threads beside one, on the host", run);
 
 const SERIES: [&str; 2] = ["1 thread", "2 threads"];
+
+/// It starts as the shared file's first contents do, since readers check that byte.
+static REWRITTEN: Page = {
+    let mut page = Page([2; PAGE]);
+    page.0[0] = 1;
+    page
+};
 
 type Step = fn(&mut Worker, usize) -> Result<()>;
 
@@ -192,7 +199,7 @@ fn take_turns(
             Ok(worker)
         });
     }
-    worker.map(|_| spans)
+    worker?.check().map(|()| spans)
 }
 
 impl Shared {
@@ -239,6 +246,19 @@ impl<'a> Worker<'a> {
     fn overwrite(&self, shared: &Shared, step: usize) -> Result<()> {
         Ok(shared
             .fs
-            .write(&shared.file, self.own_offset(step), &self.page.0, ROOT)?)
+            .write(&shared.file, self.own_offset(step), &REWRITTEN.0, ROOT)?)
+    }
+
+    /// What whole passes must leave. A create that failed would have failed its unlink.
+    fn check(&mut self) -> Result<()> {
+        let fs = &self.atomic.fs;
+        let is_gone = |name: &Vec<u8>| fs.lookup(&self.directory, name, Follow::No, ROOT).is_err();
+        ensure!(self.names.iter().all(is_gone), "a name outlives its unlink");
+        ensure!(fs.stat(&self.private)?.size == 0, "a truncate was lost");
+        for Shared { fs, file } in [self.atomic, self.relaxed] {
+            fs.read(file, self.own_offset(0), &mut self.page.0)?;
+            ensure!(self.page.0 == REWRITTEN.0, "an overwrite was lost");
+        }
+        Ok(())
     }
 }

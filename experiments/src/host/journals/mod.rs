@@ -181,9 +181,8 @@ fn run(lab: &Lab) -> Result<Findings> {
             }
         }
     }
-    let claim = Claim::thesis(
-        "figure 5.5",
-        "the undo journal's speed over the redo journal's; the thesis times whole writes in ext4",
+    let claim = Claim::target(
+        "a bare commit: the undo journal's speed over the redo journal's; the thesis gains 3.7× on whole writes in ext4",
         3.7..,
         "×",
         times.ratio(&group(6, 1), REDO, UNDO),

@@ -26,7 +26,8 @@ pub struct RedoJournal {
     area: Range<u64>,
     tail: u64,
     sequence: u64,
-    changed: HashMap<u64, Box<[u8; PAGE]>>,
+    /// Each block that has been used, and whether it has changed since the last checkpoint.
+    cache: HashMap<u64, (Box<[u8; PAGE]>, bool)>,
 }
 
 impl RedoJournal {
@@ -35,7 +36,7 @@ impl RedoJournal {
         let mut journal = Self {
             sequence: words(&*load(&*media, area.start)?)[0],
             tail: area.start + BLOCK,
-            changed: HashMap::new(),
+            cache: HashMap::new(),
             media,
             area,
         };
@@ -61,7 +62,7 @@ impl RedoJournal {
         }
         for (index, &home) in (1..=count).zip(&descriptor[2..]) {
             let block = load(&*self.media, self.tail + index * BLOCK)?;
-            self.changed.insert(home, block);
+            self.cache.insert(home, (block, true));
         }
         (self.tail, self.sequence) = (record + BLOCK, self.sequence + 1);
         Ok(true)
@@ -75,10 +76,11 @@ impl RedoJournal {
         }
         let homes = fields.iter().map(|(offset, _)| offset - offset % BLOCK);
         for (index, (home, (offset, bytes))) in (1..).zip(homes.clone().zip(fields)) {
-            let block = match self.changed.entry(home) {
+            let (block, changed) = match self.cache.entry(home) {
                 Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(room) => room.insert(load(&*self.media, home)?),
+                Entry::Vacant(room) => room.insert((load(&*self.media, home)?, false)),
             };
+            *changed = true;
             block[(offset - home) as usize..][..bytes.len()].copy_from_slice(bytes);
             self.media.stream(self.tail + index * BLOCK, &**block);
         }
@@ -94,8 +96,10 @@ impl RedoJournal {
 
     /// Writes the changed blocks to their homes, and empties the journal.
     pub fn checkpoint(&mut self) {
-        for (home, block) in self.changed.drain() {
-            self.media.stream(home, &*block);
+        for (&home, (block, changed)) in &mut self.cache {
+            if std::mem::take(changed) {
+                self.media.stream(home, &**block);
+            }
         }
         self.media.fence();
         self.write_block(self.area.start, [self.sequence]);

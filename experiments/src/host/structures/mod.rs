@@ -154,7 +154,8 @@ fn run(lab: &Lab) -> Result<Findings> {
     let (keys, rounds) = lab.scale((100_000, 5), (500, 1));
     let method = format!(
         "Protection none; CPU time; {rounds} rounds of {keys} puts of {} bytes, to random keys \
-         among as many. The log is appended to by a call of the library, with no trip to a service.",
+         among as many. The log is appended to by a call of the library, with no trip to a service. \
+         The mapped file is allocated and faulted in before the timing; the log grows during it.",
         size_of::<Value>()
     );
     let title = "Time for one put";
@@ -166,14 +167,12 @@ fn run(lab: &Lab) -> Result<Findings> {
         measure::<HashTable>(&ram, design, keys, &mut figures)?;
         measure::<SkipList>(&ram, design, keys, &mut figures)?;
     }
-    let claim = Claim::thesis(
-        "figure 5.3",
-        "a persistent hash table's speed over DRAM with a log; ours has no Redis around it",
-        1.17..=2.4,
-        "×",
-        figures[0].ratio(HashTable::NAME, LOGGED, MAPPED),
-    );
-    Ok(Findings::new(figures, [claim]))
+    // The thesis measures them inside Redis and RocksDB, so its gains are no claims about ours.
+    let claims = [HashTable::NAME, SkipList::NAME].map(|name| {
+        let what = format!("{name}: speed in a mapped file over DRAM with a log");
+        Claim::target(what, 1.0.., "×", figures[0].ratio(name, LOGGED, MAPPED))
+    });
+    Ok(Findings::new(figures, claims))
 }
 
 fn measure<I: Index>(
