@@ -51,11 +51,12 @@ bench:
 
 package:
 	@scripts/install-missing cc=gcc dpkg-deb=dpkg strip=binutils
-	cargo build --locked --release
+	cargo build --locked --release --target-dir target
 	scripts/package
 
 test-installs: package
-	@scripts/install-missing $(RUN_NEEDS) fusermount3=fuse3 setpriv=util-linux git=git
+	@scripts/install-missing $(RUN_NEEDS) fusermount3=fuse3 setpriv=util-linux git=git busybox=busybox
+	cargo package --locked -p nova-fs
 	scripts/test-installs
 
 lint:
@@ -67,6 +68,6 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cd qemu/guest && cargo fmt --all --check
 	cd qemu/guest && cargo clippy --locked --workspace -- -D warnings
-	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps -p nova-fs
+	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --workspace
 	cd qemu/guest && RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --workspace --lib
 	shellcheck $(SCRIPTS)

@@ -18,7 +18,8 @@ pub fn build(target_directory: &Path, selection: &[&str]) -> PathBuf {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("guest"));
     cargo
-        .args(["build", "--quiet", "--profile", PROFILE, "--target", TARGET])
+        .args(["build", "--locked", "--quiet"])
+        .args(["--profile", PROFILE, "--target", TARGET])
         .args(selection);
     cargo.arg("--target-dir").arg(target_directory);
     // Flags, wrappers and profiles that were meant for the host's build. An empty list of flags
