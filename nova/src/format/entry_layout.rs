@@ -92,7 +92,7 @@ impl<'a> Entry<'a> {
     }
 
     /// The entry at the start of `bytes`, if it is whole and valid.
-    #[inline]
+    #[inline(always)]
     pub fn decode(bytes: &'a [u8], offset: u64, geometry: &Geometry) -> Option<Self> {
         let (header, _) = Header::ref_from_prefix(bytes).ok()?;
         let length = usize::from(header.length.get());
@@ -335,6 +335,7 @@ impl<'a> Body<'a> {
 }
 
 impl RawExtent {
+    #[inline(always)]
     fn decode(&self, geometry: &Geometry) -> Option<Body<'static>> {
         let (page, count, first) = (self.page.get(), self.count.get(), self.block.get());
         let contents = match self.contents {

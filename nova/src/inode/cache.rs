@@ -10,24 +10,33 @@ use hashbrown::HashMap;
 use super::state::{Replay, State};
 use super::{Inode, Node};
 use crate::format::INO_BITS;
-use crate::sync::Lock;
+use crate::sync::{AtomicUsize, Lock};
 use crate::volume::Volume;
 use crate::{Error, Result};
 
 pub(crate) struct Shard {
     inodes: HashMap<u64, Arc<Inode>>,
     limit: usize,
+    /// The part of the cache that no shard has taken yet.
+    spare: Arc<AtomicUsize>,
     /// Above `limit`, so that the cost of a sweep is spread over many insertions.
     sweep_at: usize,
 }
 
 impl Shard {
-    pub fn new(limit: usize) -> Self {
-        Self {
+    /// Half of `total` is split evenly. The rest goes to whichever shards fill up first, since one
+    /// thread keeps to one lane.
+    pub fn set_of(count: usize, total: usize) -> impl Iterator<Item = Self> {
+        let (limit, spare) = (
+            total.div_ceil(2 * count),
+            Arc::new(AtomicUsize::new(total / 2)),
+        );
+        (0..count).map(move |_| Self {
             inodes: HashMap::new(),
             limit,
+            spare: spare.clone(),
             sweep_at: limit,
-        }
+        })
     }
 
     #[inline]
@@ -40,11 +49,23 @@ impl Shard {
     }
 
     fn insert(&mut self, inode: Arc<Inode>) -> Node {
-        if self.inodes.len() >= self.sweep_at {
+        if self.inodes.len() >= self.sweep_at && !self.grow() {
             self.sweep();
         }
         self.inodes.insert(inode.ino, inode.clone());
         Node::new(inode)
+    }
+
+    /// Doubles the limit, as far as the spare part allows. Returns whether that made room.
+    #[cold]
+    fn grow(&mut self) -> bool {
+        let take = |spare: usize| (spare > 0).then(|| spare.saturating_sub(self.limit));
+        let spare = self
+            .spare
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
+        self.limit += spare.unwrap_or(0).min(self.limit);
+        self.sweep_at = self.sweep_at.max(self.limit);
+        self.inodes.len() < self.sweep_at
     }
 
     /// Evicts inodes that have no handle, sparing at first those that were used since last time.

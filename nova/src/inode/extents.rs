@@ -160,8 +160,13 @@ impl Extents {
     #[inline]
     pub fn insert(&mut self, new: Extent, mut displaced: impl FnMut(Extent)) {
         // Appends, and overwrites of a whole extent, take one search and move nothing.
-        if let Some((page, packed)) = self.by_page.range_mut(..new.pages().end).next_back() {
-            let old = unpack((page, packed));
+        let end = new.pages().end;
+        let before_end = match self.by_page.last_entry() {
+            Some(last) if *last.key() < end => Some((*last.key(), last.into_mut())),
+            _ => (self.by_page.range_mut(..end).next_back()).map(|(&page, packed)| (page, packed)),
+        };
+        if let Some((page, packed)) = before_end {
+            let old = unpack((&page, packed));
             if old.continues_into(&new) {
                 packed.count += new.count as u32;
                 self.pages += new.count;

@@ -81,8 +81,8 @@ impl State {
         replay: &Replay,
         mut outdate: impl FnMut(Outdated, Epoch),
     ) -> Result<Option<Self>> {
-        let mut buffers = [[0; INODE_SIZE]; 2];
-        let inode = store.load_copies(place, INODE_SIZE, &mut buffers, Structure::Inode)?;
+        let mut buffer = [0; 2 * INODE_SIZE];
+        let inode = store.load_copies(place, INODE_SIZE, &mut buffer, Structure::Inode)?;
         if inode.word(STATE, Structure::Inode)? == FREE {
             return Ok(None);
         }

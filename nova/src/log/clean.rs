@@ -47,9 +47,9 @@ impl Cleaner<'_> {
     ) -> Result<()> {
         // If the scan fails, the next should wait as long as this one did.
         log.outdated = 0;
-        let mut buffers = alloc::vec![[[0; PAGE]; 2]; log.pages.len()];
+        let mut buffers = alloc::vec![[0; 2 * PAGE]; log.pages.len()];
         let (mut entries, mut pages) = (Vec::with_capacity(log.entries as usize), Vec::new());
-        for (index, (&page, buffers)) in log.pages.iter().zip(&mut buffers).enumerate() {
+        for (index, (&page, buffer)) in log.pages.iter().zip(&mut buffers).enumerate() {
             let length = if index + 1 == log.pages.len() {
                 log.used
             } else {
@@ -57,7 +57,7 @@ impl Cleaner<'_> {
             };
             let copies = self
                 .store
-                .load_copies(page, length, buffers, Structure::LogEntry)?;
+                .load_copies(page, length, buffer, Structure::LogEntry)?;
             let start = entries.len();
             for found in entries_in(&copies, length) {
                 entries.push(found?.0);

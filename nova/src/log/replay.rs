@@ -13,6 +13,8 @@ use crate::store::Store;
 use crate::store::copies::Copies;
 use crate::{Result, Structure};
 
+const SHORT_LOG: usize = 1024;
+
 impl Log {
     /// Passes each entry to `apply`, which says how many entries that one outdates.
     ///
@@ -30,13 +32,17 @@ impl Log {
         }
         let (last_page, last_used) = split_tail(tail);
         let (mut page, mut epoch) = (inode.link(HEAD)?, 0);
-        let mut buffers = [[0; PAGE]; 2];
+        // Most logs are a few entries, for which zeroing two pages would be much of the work.
+        let buffer: &mut [u8] = match page.primary == last_page && last_used <= SHORT_LOG {
+            true => &mut [0; 2 * SHORT_LOG],
+            false => &mut [0; 2 * PAGE],
+        };
         // Brent's way to find a loop without remembering every page.
         let mut landmark = page.primary;
         for visited in 1u64.. {
             let is_last = page.primary == last_page;
             let length = if is_last { last_used } else { PAGE };
-            let copies = store.load_copies(page, length, &mut buffers, Structure::LogEntry)?;
+            let copies = store.load_copies(page, length, buffer, Structure::LogEntry)?;
             for found in entries_in(&copies, length) {
                 let (entry, end) = found?;
                 if skip.contains(&entry.epoch) {
@@ -76,41 +82,54 @@ impl Log {
         which: SystemLog,
         apply: impl FnMut(&Entry) -> Result<u64>,
     ) -> Result<Self> {
-        let mut buffers = [[0; LINE as usize]; 2];
+        let mut buffer = [0; 2 * LINE as usize];
         let place = store.geometry.system_inode(which);
-        let inode = store.load_copies(place, LINE as usize, &mut buffers, Structure::Inode)?;
+        let inode = store.load_copies(place, LINE as usize, &mut buffer, Structure::Inode)?;
         Self::replay(store, &inode, &(0..0), apply)
     }
 }
 
 /// The entries in the first `length` bytes of a page, each with the offset of its end.
-pub(super) fn entries_in<'a>(
-    page: &Copies<'a>,
-    length: usize,
-) -> impl Iterator<Item = Result<(Entry<'a>, usize)>> {
-    let (end, mut at) = (length.min(ENTRY_SPACE), 0);
-    core::iter::from_fn(move || {
-        let room = end.checked_sub(at).filter(|&room| room > 0)?;
-        let decode = |bytes: &'a [u8], offset| {
-            let entry = Entry::decode(&bytes[..room], offset, page.geometry())?;
-            let size = entry.size();
-            Some((entry, size))
-        };
-        match page.pick(at, Structure::LogEntry, decode) {
-            Ok((
-                Entry {
-                    body: Body::End, ..
-                },
-                _,
-            )) => None,
+pub(super) fn entries_in<'a, 'p>(page: &'p Copies<'a>, length: usize) -> Entries<'a, 'p> {
+    let rest = 0..length.min(ENTRY_SPACE);
+    Entries { page, rest }
+}
+
+pub(super) struct Entries<'a, 'p> {
+    page: &'p Copies<'a>,
+    rest: Range<usize>,
+}
+
+impl<'a> Iterator for Entries<'a, '_> {
+    type Item = Result<(Entry<'a>, usize)>;
+
+    /// All of it is inlined, because passing an entry through memory costs more than decoding it.
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        let (room, geometry) = (self.rest.len(), self.page.geometry());
+        if room == 0 {
+            return None;
+        }
+        let found = self.page.pick(
+            self.rest.start,
+            Structure::LogEntry,
+            #[inline(always)]
+            |bytes, offset| {
+                let entry = Entry::decode(&bytes[..room], offset, geometry)?;
+                let size = entry.size();
+                Some((entry, size))
+            },
+        );
+        match found {
+            Ok((entry, _)) if matches!(entry.body, Body::End) => None,
             Ok((entry, size)) => {
-                at += size;
-                Some(Ok((entry, at)))
+                self.rest.start += size;
+                Some(Ok((entry, self.rest.start)))
             }
             Err(error) => {
-                at = end;
+                self.rest = 0..0;
                 Some(Err(error))
             }
         }
-    })
+    }
 }

@@ -93,14 +93,15 @@ impl Volume {
 fn open_lanes(store: &Store, options: &MountOptions) -> Result<Vec<Lane>> {
     let _window = store.open_window();
     let (count, generation) = (store.geometry.lanes(), store.platform.random() as u32);
-    let open_lane = |lane| {
+    let open_lane = |(lane, shard)| {
         Ok(Lane {
             journal: Padded(Lock::new(Journal::recover(store, lane, options.read_only)?)),
             table: Padded(Lock::new(Table::new(generation))),
-            cache: Padded(Lock::new(Shard::new(options.inode_cache.div_ceil(count)))),
+            cache: Padded(Lock::new(shard)),
         })
     };
-    (0..count).map(open_lane).collect()
+    let shards = Shard::set_of(count, options.inode_cache);
+    shards.enumerate().map(open_lane).collect()
 }
 
 /// Learns where the inode tables and the bad blocks are. Returns the log and its last epoch.

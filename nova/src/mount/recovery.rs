@@ -21,6 +21,8 @@ use crate::{Error, Node, Result, Structure};
 #[derive(Default)]
 struct Findings {
     used: Vec<Range<u64>>,
+    /// The newest that any file has.
+    epoch: Epoch,
     /// The files that were mapped writable.
     exposed: Vec<u64>,
     /// The files that have no name, but are still open.
@@ -28,6 +30,18 @@ struct Findings {
 }
 
 impl Findings {
+    /// Leaves little for the one thread that puts the lanes' findings together.
+    fn join_neighbours(&mut self) {
+        self.used.sort_unstable_by_key(|blocks| blocks.start);
+        self.used.dedup_by(|next, joined| {
+            let touches = joined.end == next.start;
+            if touches {
+                joined.end = next.end;
+            }
+            touches
+        });
+    }
+
     fn use_log(&mut self, pages: &[Pair]) {
         self.used
             .extend(pages.iter().flat_map(|&page| blocks_of(page, 1)));
@@ -59,6 +73,7 @@ impl Volume {
         found.use_log(self.snapshots.log.read(self.platform()).pages());
         for scan in scans.into_inner() {
             let mut scan = scan?;
+            self.epoch.fetch_max(scan.epoch, Ordering::SeqCst);
             found.used.append(&mut scan.used);
             found.exposed.append(&mut scan.exposed);
             found.orphans.append(&mut scan.orphans);
@@ -112,6 +127,7 @@ impl Volume {
             }
             index += 1;
         }
+        found.join_neighbours();
         Ok(found)
     }
 
@@ -139,7 +155,7 @@ impl Volume {
         };
         let State { file, log, .. } = &state;
         let (born, last_epoch) = (file.birth.epoch, file.last_epoch());
-        self.epoch.fetch_max(last_epoch, Ordering::SeqCst);
+        found.epoch = found.epoch.max(last_epoch);
         let is_dead = file.links == 0 && !is_open;
         let unwanted = is_dead
             && !self

@@ -16,15 +16,15 @@ pub(crate) struct Copies<'a> {
 }
 
 impl Store {
-    /// Loads `length` bytes at `place`, which starts a line, into a buffer for each copy.
-    pub fn load_copies<'a, const N: usize>(
+    /// Loads `length` bytes at `place`, which starts a line, into `buffer`. It has room for two copies.
+    pub fn load_copies<'a>(
         &'a self,
         place: Pair,
         length: usize,
-        [primary, replica]: &'a mut [[u8; N]; 2],
+        buffer: &'a mut [u8],
         what: Structure,
     ) -> Result<Copies<'a>> {
-        let (primary, replica) = (&mut primary[..length], &mut replica[..length]);
+        let (primary, replica) = buffer[..2 * length].split_at_mut(length);
         self.load_around_poison(
             place.primary,
             place.has_replica().then_some(place.replica),
@@ -49,8 +49,8 @@ impl Store {
 
     /// Reads the word at the start of a line.
     pub fn read_word(&self, place: Pair, what: Structure) -> Result<u64> {
-        let mut buffers = [[0; LINE as usize]; 2];
-        self.load_copies(place, LINE as usize, &mut buffers, what)?
+        let mut buffer = [0; 2 * LINE as usize];
+        self.load_copies(place, LINE as usize, &mut buffer, what)?
             .word(0, what)
     }
 
@@ -98,8 +98,26 @@ impl Store {
 impl<'a> Copies<'a> {
     /// The structure `at` bytes in. `decode` gets the bytes from there on and the primary's
     /// offset, and gives the structure and its size if it is valid.
-    #[inline]
+    #[inline(always)]
     pub fn pick<T>(
+        &self,
+        at: usize,
+        what: Structure,
+        decode: impl Fn(&'a [u8], u64) -> Option<(T, usize)> + Copy,
+    ) -> Result<(T, usize)> {
+        let (primary, replica) = (&self.primary[at..], &self.replica[at..]);
+        match decode(primary, self.place.primary + at as u64) {
+            Some((found, size))
+                if !self.place.has_replica() || primary[..size] == replica[..size] =>
+            {
+                Ok((found, size))
+            }
+            _ => self.pick_and_repair(at, what, decode),
+        }
+    }
+
+    #[cold]
+    fn pick_and_repair<T>(
         &self,
         at: usize,
         what: Structure,
@@ -107,20 +125,17 @@ impl<'a> Copies<'a> {
     ) -> Result<(T, usize)> {
         let place = self.place.at(at as u64);
         let (primary, replica) = (&self.primary[at..], &self.replica[at..]);
-        if let Some((found, size)) = decode(primary, place.primary) {
-            if place.has_replica() && primary[..size] != replica[..size] {
-                // Two valid copies differ after a crash between their stores. That is no damage.
-                let damaged = decode(replica, place.primary).is_none();
-                self.store.repair(place.replica, &primary[..size]);
-                self.store.tallies.metadata_repaired.add(damaged.into());
-            }
-            return Ok((found, size));
-        }
-        let (found, size) = decode(replica, place.primary)
-            .ok_or_else(|| self.store.metadata_lost(what, place.primary))?;
-        self.store.repair(place.primary, &replica[..size]);
-        self.store.tallies.metadata_repaired.add(1);
-        Ok((found, size))
+        let [first, second] = [primary, replica].map(|copy| decode(copy, place.primary));
+        // Two valid copies differ after a crash between their stores. That is no damage.
+        let damaged = first.is_none() || second.is_none();
+        let (found, good, stale) = match (first, second) {
+            (Some(found), _) => (found, primary, place.replica),
+            (None, Some(found)) => (found, replica, place.primary),
+            (None, None) => return Err(self.store.metadata_lost(what, place.primary)),
+        };
+        self.store.repair(stale, &good[..found.1]);
+        self.store.tallies.metadata_repaired.add(damaged.into());
+        Ok(found)
     }
 
     pub fn word(&self, at: u64, what: Structure) -> Result<u64> {

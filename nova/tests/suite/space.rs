@@ -67,6 +67,14 @@ fn the_inode_cache_is_bounded_but_keeps_open_files() {
 }
 
 #[test]
+fn one_thread_can_use_half_the_inode_cache() {
+    let mut mode = Mode::FULL;
+    (mode.lanes, mode.inode_cache) = (8, 128);
+    let machine = machine(mode, &each(0..64, |n| format!("create f{n}")));
+    assert_eq!(machine.fs().counters().cached_inodes, 65);
+}
+
+#[test]
 fn a_mount_after_unmount_reads_no_file() {
     let lines_loaded = |files| {
         let mut machine = machine(
