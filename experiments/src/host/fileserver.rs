@@ -58,12 +58,11 @@ impl<'a> FileServer<'a> {
         Ok(())
     }
 
-    /// Takes a snapshot, and returns what [`check_snapshot`](Self::check_snapshot) must find in it.
-    pub fn take_snapshot(&self, name: &str) -> Result<Vec<usize>> {
-        self.fs.create_snapshot(name.as_bytes(), ROOT)?;
-        Ok(self.sizes.clone())
+    pub fn sizes(&self) -> &[usize] {
+        &self.sizes
     }
 
+    /// Fails unless the snapshot's files end as they did when they had these sizes.
     pub fn check_snapshot(&self, name: &str, sizes: &[usize]) -> Result<()> {
         for (index, &size) in sizes.iter().enumerate() {
             let path = [format!(".snapshots/{name}/").into_bytes(), path(index)].concat();

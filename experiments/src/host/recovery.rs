@@ -92,7 +92,7 @@ fn run(lab: &Lab) -> Result<Findings> {
                 let start = Instant::now();
                 let fs = ram.mount(&MountOptions::default())?;
                 figure.add(set.name, &system, start.elapsed().as_secs_f64() * 1e3);
-                let (after, last) = (fs.usage(), fs.lookup(fs.root(), b"7/0", Follow::No, ROOT)?);
+                let after = fs.usage();
                 ensure!(
                     fs.counters().recovered == recovers,
                     "the mount took the wrong path"
@@ -100,10 +100,6 @@ fn run(lab: &Lab) -> Result<Findings> {
                 ensure!(
                     (after.inodes, after.free_blocks) == (before.inodes, before.free_blocks),
                     "{before:?} became {after:?}"
-                );
-                ensure!(
-                    fs.stat(&last)?.size == set.file_size,
-                    "a file has the wrong size"
                 );
                 Ok(fs)
             };
@@ -117,6 +113,13 @@ fn run(lab: &Lab) -> Result<Findings> {
             for _ in 0..4 * ROUNDS {
                 mount(&mut clean, false)?.unmount()?;
             }
+            // Only now, since loading a large directory would leave the next mount cold caches.
+            let fs = ram.mount(&MountOptions::default())?;
+            let file = fs.lookup(fs.root(), b"7/0", Follow::No, ROOT)?;
+            ensure!(
+                fs.stat(&file)?.size == set.file_size,
+                "a file has the wrong size"
+            );
         }
     }
     let claims = claims(&crashed, &clean);

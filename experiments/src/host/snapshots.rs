@@ -110,67 +110,60 @@ fn populated(size: usize, files: usize, snapshots: usize) -> Result<RamFileSyste
     Ok(fs)
 }
 
-/// Runs the same load on two file systems in short turns, and takes snapshots of only one.
+/// Runs the same load on two file systems in short turns, and keeps a snapshot of only one. They
+/// change roles after each period, so that neither gains from where its memory happens to lie.
 fn under_load(lab: &Lab) -> Result<Findings> {
-    const PERIODS: usize = 2;
     const STEPS_PER_TURN: usize = 20;
-    let (files, size, period) = lab.scale((4_000, 3 << 30, 10e9), (50, 48 << 20, 0.05e9));
-    let [plain, snapped] = [(); 2].map(|()| RamFileSystem::new(size, Protection::Full));
-    let (plain, snapped) = (plain?, snapped?);
-    let mut without = FileServer::new(&plain, files, FileServer::MEAN_SIZE)?;
-    let mut with = FileServer::new(&snapped, files, FileServer::MEAN_SIZE)?;
+    let (files, size, period, periods) =
+        lab.scale((4_000, 2 << 30, 10e9, 6), (50, 48 << 20, 0.05e9, 2));
+    let [first, second] = [(); 2].map(|()| RamFileSystem::new(size, Protection::Full));
+    let systems = [first?, second?];
+    let mut with = FileServer::new(&systems[0], files, FileServer::MEAN_SIZE)?;
+    let mut without = FileServer::new(&systems[1], files, FileServer::MEAN_SIZE)?;
     let turn =
         |server: &mut FileServer| cpu_time(|| (0..STEPS_PER_TURN).try_for_each(|_| server.step()));
 
     let method = format!(
-        "A model of Filebench's fileserver, with {files} files; protection full. One copy takes a \
-         snapshot every {} s of CPU time, and another takes none; they do the same steps in short turns.",
+        "A model of Filebench's fileserver, with {files} files; protection full. Two copies do the \
+         same steps in short turns. In each period of {} s of CPU time, one of them takes a \
+         snapshot, and at the end deletes it and gets its space back; then they change roles.",
         period / 1e9
     );
-    let mut speed = Figure::new(
-        "snapshot-files",
-        "A file server, with and without snapshots",
-        "period",
-        "steps a second",
-    )
-    .method(&method);
-    let mut manifests = Figure::new(
-        "snapshot-manifests",
-        "The DRAM that snapshot manifests take",
-        "snapshots",
-        "% of the used space",
-    )
-    .method(method);
-    let (mut total_without, mut total_with, mut sizes) = (0.0, 0.0, Vec::new());
-    for taken in 1..=PERIODS {
-        let mut time_with = cpu_time(|| {
-            sizes.push(with.take_snapshot(&taken.to_string())?);
-            Ok(())
-        })?;
+    let title = "A file server, with and without snapshots";
+    let mut speed =
+        Figure::new("snapshot-files", title, "period", "steps a second").method(&method);
+    let title = "The DRAM that a snapshot's manifest takes";
+    let mut manifests =
+        Figure::new("snapshot-manifests", title, "period", "% of the used space").method(method);
+    let (mut total_without, mut total_with, mut share) = (0.0, 0.0, None);
+    for (number, fs) in (1..=periods).zip(systems.iter().cycle()) {
+        let sizes = with.sizes().to_vec();
+        let mut time_with = cpu_time(|| Ok(fs.create_snapshot(b"s", ROOT)?))?;
         let (mut time_without, mut steps) = (0.0, 0.0);
         while time_with < period || steps == 0.0 {
             time_without += turn(&mut without)?;
             time_with += turn(&mut with)?;
             steps += STEPS_PER_TURN as f64;
         }
-        speed.add(taken, "no snapshots", steps * 1e9 / time_without);
-        speed.add(taken, "a snapshot each period", steps * 1e9 / time_with);
-        (total_without, total_with) = (total_without + time_without, total_with + time_with);
-        let usage = snapped.usage();
+        let usage = fs.usage();
         let used = (usage.blocks - usage.free_blocks) * PAGE as u64;
-        manifests.add(
-            taken,
-            "manifests",
-            100.0 * usage.manifest_bytes as f64 / used as f64,
-        );
-    }
+        let percent = 100.0 * usage.manifest_bytes as f64 / used as f64;
+        manifests.add(number, "manifests", percent);
+        share = Some(percent.max(share.unwrap_or(0.0)));
 
-    for (taken, sizes) in (1..).zip(&sizes) {
-        with.check_snapshot(&taken.to_string(), sizes)?;
+        with.check_snapshot("s", &sizes)?;
+        time_with += cpu_time(|| {
+            fs.delete_snapshot(b"s", ROOT)?;
+            while fs.reclaim()? {}
+            Ok(())
+        })?;
+        speed.add(number, "no snapshot", steps * 1e9 / time_without);
+        speed.add(number, "a snapshot", steps * 1e9 / time_with);
+        (total_without, total_with) = (total_without + time_without, total_with + time_with);
+        std::mem::swap(&mut with, &mut without);
     }
 
     let slower = Some(100.0 * (total_with / total_without - 1.0));
-    let share = manifests.median(&PERIODS.to_string(), "manifests");
     let claims = [
         Claim::target(
             "time that snapshots cost a file server",
