@@ -16,7 +16,7 @@ use crate::limits::PAGE_SIZE;
 use crate::store::Store;
 use crate::sync::{AtomicUsize, Lock, Ordering, Padded};
 use crate::{Error, Result};
-use pool::Pool;
+use pool::{Place, Pool};
 
 /// Log pages in a full reserve.
 const RESERVE: usize = 24;
@@ -66,12 +66,30 @@ impl Space {
     #[inline]
     pub fn allocate(&self, store: &Store, lane: usize, most: u64) -> Result<Range<u64>> {
         self.refill_reserve(store);
-        let chunks =
-            (most >= HUGE_BLOCKS).then(|| self.search(store, lane, |pool| pool.take_chunks(most)));
-        let blocks = chunks
-            .flatten()
-            .or_else(|| self.search(store, lane, |pool| pool.take_data(most)));
+        let blocks = match most {
+            1 => self.search(store, lane, |pool| pool.take_low(1)),
+            ..HUGE_BLOCKS => self.take_run(store, lane, most),
+            _ => self
+                .search(store, lane, |pool| pool.take_chunks(most))
+                .or_else(|| self.take_run(store, lane, most)),
+        };
         self.provisioned(store, blocks)
+    }
+
+    /// A lane that has only short gaps left goes round the lanes of its node. If it used each gap
+    /// as it came, none would last long enough to join its neighbour, and runs would only shrink.
+    fn take_run(&self, store: &Store, lane: usize, most: u64) -> Option<Range<u64>> {
+        let pool = |lane: usize| self.pools[lane].write(store.platform());
+        let take = |lane, accepted| pool(lane).take_run(most, accepted);
+        take(lane, Place::Long).or_else(|| {
+            let last = pool(lane).lender.unwrap_or(lane);
+            take(last, Place::Next).or_else(|| {
+                let next = store.lanes.next_near(last);
+                pool(lane).lender = Some(next);
+                take(next, Place::Any)
+                    .or_else(|| self.search(store, lane, |pool| pool.take_run(most, Place::Any)))
+            })
+        })
     }
 
     /// Allocates between one and `most` consecutive pages for metadata, in each copy.

@@ -18,8 +18,20 @@ const LONG: u64 = 32;
 /// that fragments do.
 const CHUNKS_TO_SPARE: u64 = 3;
 
+/// Where a run may go, from the best place to the worst.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    /// Straight after the last run.
+    Next,
+    /// In a long fragment, or a chunk that can be spared.
+    Long,
+    Any,
+}
+
 #[derive(Default)]
 pub(super) struct Pool {
+    /// The lane that last gave this one a run.
+    pub lender: Option<usize>,
     chunks: RangeSet,
     fragments: RangeSet,
     /// Where the last run ended. Block 0 is never free.
@@ -78,21 +90,20 @@ impl Pool {
         Some(self.taken(range))
     }
 
-    /// Takes up to `most` blocks for data.
-    #[inline]
-    pub fn take_data(&mut self, most: u64) -> Option<Range<u64>> {
-        if most == 1 {
-            return self.take_low(1);
-        }
-        let free = self.find_run()?;
+    /// Takes up to `most` blocks in a row, from no worse a place than `accepted`.
+    pub fn take_run(&mut self, most: u64, accepted: Place) -> Option<Range<u64>> {
+        let free = self.find_run(accepted)?;
         let run = free.start..free.end.min(free.start + most);
         self.fragments.remove(&run);
         self.cursor = run.end;
         Some(self.taken(run))
     }
 
-    fn find_run(&mut self) -> Option<Range<u64>> {
-        let ahead = self.fragments.within(&(self.cursor..u64::MAX));
+    fn find_run(&mut self, accepted: Place) -> Option<Range<u64>> {
+        let mut ahead = self.fragments.within(&(self.cursor..u64::MAX));
+        if accepted == Place::Next {
+            return ahead.next().filter(|next| next.start == self.cursor);
+        }
         let mut longest = 0..0;
         for fragment in ahead.chain(self.fragments.iter()).take(SEARCHED) {
             let length = fragment.end - fragment.start;
@@ -109,7 +120,7 @@ impl Pool {
                 self.break_chunk(start);
                 Some(start..start + HUGE_BLOCKS)
             }
-            None => Some(longest).filter(|longest| !longest.is_empty()),
+            None => Some(longest).filter(|longest| accepted == Place::Any && !longest.is_empty()),
         }
     }
 
@@ -185,14 +196,15 @@ mod tests {
         (1..300)
             .step_by(3)
             .for_each(|start| pool.insert(start..start + 1));
-        assert_eq!(pool.take_data(4), Some(512..516));
-        assert_eq!(pool.take_data(1), Some(1..2));
-        assert_eq!(pool.take_data(1000), Some(516..1024));
+        assert_eq!(pool.take_run(4, Place::Long), Some(512..516));
+        assert_eq!(pool.take_low(1), Some(1..2));
+        assert_eq!(pool.take_run(1000, Place::Next), Some(516..1024));
         (300..500)
             .step_by(2)
             .for_each(|start| pool.insert(start..start + 1));
         pool.insert(2048..2560);
-        assert_eq!(pool.take_data(4), Some(4..5));
+        assert_eq!(pool.take_run(4, Place::Long), None);
+        assert_eq!(pool.take_run(4, Place::Any), Some(4..5));
         assert!(pool.is_intact());
     }
 

@@ -78,6 +78,12 @@ impl LaneMap {
             .map(|lanes| lanes[thread % lanes.len()])
     }
 
+    /// The next lane on the same node, going round.
+    pub fn next_near(&self, lane: usize) -> usize {
+        let is_near = |&other: &usize| self.nodes[other] == self.nodes[lane];
+        self.others(lane).next().filter(is_near).unwrap_or(lane)
+    }
+
     /// Every lane but `lane`, starting with those on its node.
     pub fn others(&self, lane: usize) -> impl Iterator<Item = usize> {
         let others = move |is_near: bool| {

@@ -1,7 +1,7 @@
 //! What the file system takes, on the media and in DRAM, and what a mount has to read.
 
 use nova::sim::{Machine, Mode};
-use nova::{Error, NewFile};
+use nova::{Error, FallocateMode, NewFile};
 
 use crate::support::{MIB, PAGE, PROTECTIONS, Paths, ROOT, each, fill, machine, sized};
 
@@ -29,6 +29,33 @@ fn inode_tables_start_small_and_grow() {
         .run(&(each(0..1000, |n| format!("create f{n}")) + "crash"))
         .unwrap();
     assert!((32..=66).contains(&machine.fs().usage().inode_table_blocks));
+}
+
+#[test]
+fn files_stay_in_long_runs_when_they_outgrow_a_lane() {
+    let mut mode = sized(Mode::NONE, 128 * MIB);
+    mode.lanes = 8;
+    let machine = machine(mode, &each(0..300, |n| format!("create {n}")));
+    let (fs, mut random) = (machine.fs(), fastrand::Rng::with_seed(1));
+    let (mut pages, mut runs) = (0, 0);
+    for step in 0..20_000 {
+        let (name, length) = (random.u32(..300).to_string(), random.u64(1..64));
+        fs.unlink(fs.root(), name.as_bytes(), ROOT).unwrap();
+        let file = fs.create(fs.root(), name.as_bytes(), NewFile::File, 0o644, ROOT);
+        let file = file.unwrap();
+        for page in (0..length).step_by(4) {
+            let bytes = PAGE * (length - page).min(4);
+            let grown = fs.fallocate(&file, FallocateMode::Allocate, page * PAGE, bytes, ROOT);
+            grown.unwrap();
+        }
+        if step >= 19_000 {
+            let place = |page| fs.locate(&file, page).unwrap().unwrap();
+            let is_break = |&page: &u64| place(page) != place(page - 1) + PAGE;
+            runs += 1 + (1..length).filter(is_break).count() as u64;
+            pages += length;
+        }
+    }
+    assert!(pages >= 10 * runs, "{pages} pages in {runs} runs");
 }
 
 #[test]
