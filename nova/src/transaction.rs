@@ -94,8 +94,8 @@ impl Volume {
 
     /// A log that is eating the reserve is cleaned whatever that costs.
     #[inline]
-    pub fn should_clean(&self, log: &Log, grew: bool) -> bool {
-        log.is_worth_cleaning() || (grew && self.space.is_desperate())
+    pub fn should_clean(&self, log: &Log, is_directory: bool, grew: bool) -> bool {
+        log.is_worth_cleaning(is_directory) || (grew && self.space.is_desperate())
     }
 
     /// Returns once every transaction that had begun has ended. None is held up.
@@ -231,7 +231,7 @@ impl<'a> Transaction<'a> {
                 });
                 state.log.note_outdated(outdated);
             }
-            if volume.should_clean(&state.log, grew) {
+            if volume.should_clean(&state.log, state.file.directory.is_some(), grew) {
                 self.clean_file_log(&mut state.log);
             }
         }

@@ -58,7 +58,7 @@ fn run(lab: &Lab) -> Result<Findings> {
                 "micro-one-cpu"
             };
             let title = format!("Time for one operation, with {}", machine.processors());
-            let (files, rounds) = lab.scale((250, 3), (40, 1));
+            let (files, rounds) = lab.scale((250, 7), (40, 1));
             figures.push(measure(
                 lab,
                 &machine,

@@ -52,6 +52,16 @@ fn run(lab: &Lab) -> Result<Findings> {
         );
     }
 
+    // Emulation makes a fault and a checksum far dearer than their instructions.
+    if !lab.machine.counts_instructions {
+        for sample in lab.native(&lab.machine.counting(), &lab.modes(), &arguments)? {
+            if !sample.name.starts_with("call/") {
+                let series = format!("{}, at an instruction a nanosecond", sample.system);
+                share.add(sample.name, series, 100.0 * sample.value / PERIOD_NS);
+            }
+        }
+    }
+
     let mut claims = Vec::new();
     for size in sizes {
         let what = |system| format!("time lost by a load that stores to {size} MiB, {system}");

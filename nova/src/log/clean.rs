@@ -32,9 +32,11 @@ pub(crate) struct Cleaner<'a> {
 
 impl Log {
     /// Whether half the entries may be dead. Cleaning only then costs a constant for each entry.
+    /// Names cost more to clean, and take little room beside their files, so they wait for 3/4.
     #[inline]
-    pub fn is_worth_cleaning(&self) -> bool {
-        self.pages.len() > 1 && self.outdated >= self.entries.div_ceil(2)
+    pub fn is_worth_cleaning(&self, is_directory: bool) -> bool {
+        let most_live = self.entries / if is_directory { 4 } else { 2 };
+        self.pages.len() > 1 && self.outdated >= self.entries - most_live
     }
 }
 

@@ -55,7 +55,7 @@ impl FileSystem {
         }
         volume.snapshots.remove(platform, &snapshot);
         log.note_outdated(2);
-        if volume.should_clean(&log, log.pages().len() > pages) {
+        if volume.should_clean(&log, false, log.pages().len() > pages) {
             volume
                 .begin(Priority::Critical)
                 .clean(&mut log, |_, _| false);

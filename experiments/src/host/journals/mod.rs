@@ -181,8 +181,9 @@ fn run(lab: &Lab) -> Result<Findings> {
             }
         }
     }
-    let claim = Claim::target(
-        "a bare commit: the undo journal's speed over the redo journal's; the thesis gains 3.7× on whole writes in ext4",
+    let claim = Claim::thesis(
+        "figure 5.5",
+        "undo journal's speed over the redo journal's: ours for a bare commit, the thesis's for whole writes in ext4",
         3.7..,
         "×",
         times.ratio(&group(6, 1), REDO, UNDO),

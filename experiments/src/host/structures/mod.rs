@@ -167,10 +167,20 @@ fn run(lab: &Lab) -> Result<Findings> {
         measure::<HashTable>(&ram, design, keys, &mut figures)?;
         measure::<SkipList>(&ram, design, keys, &mut figures)?;
     }
-    // The thesis measures them inside Redis and RocksDB, so its gains are no claims about ours.
-    let claims = [HashTable::NAME, SkipList::NAME].map(|name| {
-        let what = format!("{name}: speed in a mapped file over DRAM with a log");
-        Claim::target(what, 1.0.., "×", figures[0].ratio(name, LOGGED, MAPPED))
+    let claims = [
+        ("figure 5.3", HashTable::NAME, "Redis", 1.17),
+        ("figure 5.4", SkipList::NAME, "RocksDB", 1.19),
+    ]
+    .map(|(place, name, engine, least)| {
+        let what =
+            format!("{name}: speed over DRAM with a log: ours alone, the thesis's in {engine}");
+        Claim::thesis(
+            place,
+            what,
+            least..,
+            "×",
+            figures[0].ratio(name, LOGGED, MAPPED),
+        )
     });
     Ok(Findings::new(figures, claims))
 }
