@@ -1,10 +1,10 @@
 //! What snapshots cost: the calls themselves, and the work that they add to a file workload.
 
 use anyhow::{Result, ensure};
-use nova::{NewFile, Protection};
+use nova::{FileSystem, MountOptions, NewFile, Protection};
 
 use super::fileserver::FileServer;
-use super::ram::RamFileSystem;
+use super::ram::{Ram, RamFileSystem};
 use super::{PAGE, ROOT, cpu_time};
 use crate::catalog::Experiment;
 use crate::lab::Lab;
@@ -110,23 +110,18 @@ fn populated(size: usize, files: usize, snapshots: usize) -> Result<RamFileSyste
     Ok(fs)
 }
 
-/// Runs the same load on two file systems in short turns, and keeps a snapshot of only one. They
-/// change roles after each period, so that neither gains from where its memory happens to lie.
+/// Runs the same load on two file systems in short turns, and takes snapshots of only one.
 fn under_load(lab: &Lab) -> Result<Findings> {
     const STEPS_PER_TURN: usize = 20;
     let (files, size, period, periods) =
-        lab.scale((4_000, 2 << 30, 10e9, 6), (50, 48 << 20, 0.05e9, 2));
-    let [first, second] = [(); 2].map(|()| RamFileSystem::new(size, Protection::Full));
-    let systems = [first?, second?];
-    let mut with = FileServer::new(&systems[0], files, FileServer::MEAN_SIZE)?;
-    let mut without = FileServer::new(&systems[1], files, FileServer::MEAN_SIZE)?;
+        lab.scale((4_000, 3 << 30, 10e9, 3), (50, 48 << 20, 0.05e9, 2));
     let turn =
         |server: &mut FileServer| cpu_time(|| (0..STEPS_PER_TURN).try_for_each(|_| server.step()));
 
     let method = format!(
         "A model of Filebench's fileserver, with {files} files; protection full. Two copies do the \
-         same steps in short turns. In each period of {} s of CPU time, one of them takes a \
-         snapshot, and at the end deletes it and gets its space back; then they change roles.",
+         same steps in short turns. Every {} s of CPU time, one of them takes a snapshot, deletes \
+         the last and gets its space back. Two runs, in which the copies exchange their memory.",
         period / 1e9
     );
     let title = "A file server, with and without snapshots";
@@ -136,31 +131,35 @@ fn under_load(lab: &Lab) -> Result<Findings> {
     let mut manifests =
         Figure::new("snapshot-manifests", title, "period", "% of the used space").method(method);
     let (mut total_without, mut total_with, mut share) = (0.0, 0.0, None);
-    for (number, fs) in (1..=periods).zip(systems.iter().cycle()) {
-        let sizes = with.sizes().to_vec();
-        let mut time_with = cpu_time(|| Ok(fs.create_snapshot(b"s", ROOT)?))?;
-        let (mut time_without, mut steps) = (0.0, 0.0);
-        while time_with < period || steps == 0.0 {
-            time_without += turn(&mut without)?;
-            time_with += turn(&mut with)?;
-            steps += STEPS_PER_TURN as f64;
-        }
-        let usage = fs.usage();
-        let used = (usage.blocks - usage.free_blocks) * PAGE as u64;
-        let percent = 100.0 * usage.manifest_bytes as f64 / used as f64;
-        manifests.add(number, "manifests", percent);
-        share = Some(percent.max(share.unwrap_or(0.0)));
+    let (first, second) = (Ram::new(size)?, Ram::new(size)?);
+    for rams in [[&first, &second], [&second, &first]] {
+        let [plain, snapped] = rams.map(|ram| {
+            ram.format(Protection::Full)?;
+            ram.mount(&MountOptions::default())
+        });
+        let (plain, snapped) = (plain?, snapped?);
+        let mut without = FileServer::new(&plain, files, FileServer::MEAN_SIZE)?;
+        let mut with = FileServer::new(&snapped, files, FileServer::MEAN_SIZE)?;
+        for number in 1..=periods {
+            let (name, sizes) = (number.to_string(), with.sizes().to_vec());
+            let mut time_with = cpu_time(|| replace_snapshot(&snapped, &name))?;
+            let (mut time_without, mut steps) = (0.0, 0.0);
+            while time_with < period || steps == 0.0 {
+                time_without += turn(&mut without)?;
+                time_with += turn(&mut with)?;
+                steps += STEPS_PER_TURN as f64;
+            }
+            with.check_snapshot(&name, &sizes)?;
+            speed.add(number, "no snapshots", steps * 1e9 / time_without);
+            speed.add(number, "a snapshot each period", steps * 1e9 / time_with);
+            (total_without, total_with) = (total_without + time_without, total_with + time_with);
 
-        with.check_snapshot("s", &sizes)?;
-        time_with += cpu_time(|| {
-            fs.delete_snapshot(b"s", ROOT)?;
-            while fs.reclaim()? {}
-            Ok(())
-        })?;
-        speed.add(number, "no snapshot", steps * 1e9 / time_without);
-        speed.add(number, "a snapshot", steps * 1e9 / time_with);
-        (total_without, total_with) = (total_without + time_without, total_with + time_with);
-        std::mem::swap(&mut with, &mut without);
+            let usage = snapped.usage();
+            let used = (usage.blocks - usage.free_blocks) * PAGE as u64;
+            let percent = 100.0 * usage.manifest_bytes as f64 / used as f64;
+            manifests.add(number, "manifests", percent);
+            share = Some(percent.max(share.unwrap_or(0.0)));
+        }
     }
 
     let slower = Some(100.0 * (total_with / total_without - 1.0));
@@ -187,4 +186,15 @@ fn under_load(lab: &Lab) -> Result<Findings> {
         ),
     ];
     Ok(Findings::new([speed, manifests], claims))
+}
+
+/// Takes a snapshot, and frees all that earlier ones held.
+fn replace_snapshot(fs: &FileSystem, name: &str) -> Result<()> {
+    let earlier = fs.snapshots();
+    fs.create_snapshot(name.as_bytes(), ROOT)?;
+    for snapshot in earlier {
+        fs.delete_snapshot(&snapshot.name, ROOT)?;
+    }
+    while fs.reclaim()? {}
+    Ok(())
 }
