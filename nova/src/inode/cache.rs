@@ -1,12 +1,14 @@
 //! The inodes that are in DRAM, in one shard for each lane. Indexes are built on first use, and
 //! dropped again once a shard is over its limit.
 
+use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
 use hashbrown::HashMap;
 
+use super::neighbourly::Neighbourly;
 use super::state::{Replay, State};
 use super::{Inode, Node};
 use crate::format::INO_BITS;
@@ -14,13 +16,19 @@ use crate::sync::{AtomicUsize, Lock};
 use crate::volume::Volume;
 use crate::{Error, Result};
 
+/// How many of the latest insertions are on trial.
+const NEWCOMERS: usize = 64;
+
 pub(crate) struct Shard {
-    inodes: HashMap<u64, Arc<Inode>>,
+    inodes: HashMap<u64, Arc<Inode>, Neighbourly>,
     limit: usize,
     /// The part of the cache that no shard has taken yet.
     spare: Arc<AtomicUsize>,
     /// Above `limit`, so that the cost of a sweep is spread over many insertions.
     sweep_at: usize,
+    newcomers: VecDeque<u64>,
+    /// Newcomers evicted since the last sweep.
+    turned_away: usize,
 }
 
 impl Shard {
@@ -32,10 +40,12 @@ impl Shard {
             Arc::new(AtomicUsize::new(total / 2)),
         );
         (0..count).map(move |_| Self {
-            inodes: HashMap::new(),
+            inodes: HashMap::with_hasher(Neighbourly::new(count)),
             limit,
             spare: spare.clone(),
             sweep_at: limit,
+            newcomers: VecDeque::new(),
+            turned_away: 0,
         })
     }
 
@@ -49,9 +59,13 @@ impl Shard {
     }
 
     fn insert(&mut self, inode: Arc<Inode>) -> Node {
-        if self.inodes.len() >= self.sweep_at && !self.grow() {
+        if self.inodes.len() >= self.sweep_at && !self.grow() && !self.evict_newcomer() {
             self.sweep();
         }
+        if self.newcomers.len() == NEWCOMERS {
+            self.newcomers.pop_front();
+        }
+        self.newcomers.push_back(inode.ino);
         self.inodes.insert(inode.ino, inode.clone());
         Node::new(inode)
     }
@@ -68,8 +82,27 @@ impl Shard {
         self.inodes.len() < self.sweep_at
     }
 
+    /// Evicts a newcomer that was used only once and is quick to load. A pass over many files then
+    /// leaves the rest of the cache alone, and reuses memory that is still in the CPU's cache.
+    fn evict_newcomer(&mut self) -> bool {
+        // Without a sweep now and then, inodes that nobody wants any more would stay for ever.
+        while self.turned_away < 4 * self.limit
+            && let Some(ino) = self.newcomers.pop_front()
+        {
+            let unused = self.inodes.get_mut(&ino).and_then(Arc::get_mut);
+            if unused.is_some_and(|inode| {
+                !inode.recent.load(Ordering::Relaxed) && inode.state.get_mut().log.pages().len() < 2
+            }) {
+                self.turned_away += 1;
+                return self.inodes.remove(&ino).is_some();
+            }
+        }
+        false
+    }
+
     /// Evicts inodes that have no handle, sparing at first those that were used since last time.
     fn sweep(&mut self) {
+        self.turned_away = 0;
         let mut excess = self.inodes.len().saturating_sub(self.limit * 3 / 4);
         for _ in 0..2 {
             self.inodes.retain(|_, inode| {

@@ -4,6 +4,7 @@ pub(crate) mod cache;
 pub(crate) mod directory;
 pub(crate) mod extents;
 mod name_table;
+mod neighbourly;
 mod release;
 pub(crate) mod state;
 pub(crate) mod table;

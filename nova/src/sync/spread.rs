@@ -32,6 +32,10 @@ impl<T> SpreadLock<T> {
         }
     }
 
+    pub fn get_mut(&mut self) -> &mut T {
+        self.main.get_mut()
+    }
+
     /// Reads without ever spreading the lock.
     pub fn read<'a>(&'a self, platform: &'a dyn Platform) -> ReadGuard<'a, T> {
         self.main.read(platform)

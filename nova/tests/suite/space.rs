@@ -102,6 +102,16 @@ fn one_thread_can_use_half_the_inode_cache() {
 }
 
 #[test]
+fn a_pass_over_many_files_leaves_the_cached_ones() {
+    let mut mode = Mode::FULL;
+    (mode.lanes, mode.inode_cache) = (1, 512);
+    let machine = machine(mode, &each(0..1500, |n| format!("create f{n}")));
+    let look_up_the_first = || (0..400).for_each(|n| _ = machine.fs().stat_of(&format!("f{n}")));
+    let recording = machine.media().record(look_up_the_first).1;
+    assert_eq!(recording.lines_loaded().len(), 0);
+}
+
+#[test]
 fn a_mount_after_unmount_reads_no_file() {
     let lines_loaded = |files| {
         let mut machine = machine(
