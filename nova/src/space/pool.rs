@@ -16,7 +16,7 @@ const SEARCHED: usize = 16;
 const LONG: u64 = 32;
 /// Chunks are broken for the sake of long runs only while they hold this many times the blocks
 /// that fragments do.
-const CHUNKS_TO_SPARE: u64 = 3;
+const CHUNKS_TO_SPARE: u64 = 4;
 
 /// Where a run may go, from the best place to the worst.
 #[derive(Clone, Copy, PartialEq)]
