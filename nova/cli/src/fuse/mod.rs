@@ -13,13 +13,14 @@ use std::thread;
 use anyhow::{Context, Result, anyhow, ensure};
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
 use nova::{FileSystem, MountOptions};
+use rustix::process::geteuid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::image::Files;
 use crate::show;
 use reclaim::Reclaimer;
-use state::Served;
+use state::{Checks, Served};
 
 /// More threads than this only wait for each other in the kernel.
 const MAX_THREADS: usize = 8;
@@ -38,6 +39,9 @@ pub struct Mount {
     /// Never change the image file
     #[arg(long)]
     read_only: bool,
+    /// Act as the superuser inside the image, as the guest's shell does. Only you can use the mount
+    #[arg(long)]
+    as_root: bool,
     /// Turn off the kernel's permission checks, so that tests meet the library's own. Nothing then
     /// guards FIFOs and sockets, which the kernel opens without asking.
     #[arg(long, hide = true)]
@@ -78,8 +82,9 @@ impl Mount {
     }
 
     fn serve(&self, fs: Arc<FileSystem>, signals: Signals) -> Result<()> {
-        let served = Served::new(fs.clone(), !self.no_kernel_checks);
+        let served = Served::new(fs.clone(), self.checks());
         let mut session = Session::new(served, &self.dir, &self.config())?;
+        self.explain_foreign_owner(&fs);
         let (unmounter, watcher) = (session.unmount_callable(), signals.handle());
         thread::scope(|scope| {
             scope.spawn(|| unmount_on_signal(signals, unmounter, &fs));
@@ -87,6 +92,27 @@ impl Mount {
             watcher.close();
             Ok(outcome?)
         })
+    }
+
+    fn checks(&self) -> Checks {
+        if self.as_root {
+            Checks::Nobody
+        } else if self.no_kernel_checks {
+            Checks::LibraryAlone
+        } else {
+            Checks::KernelAndLibrary
+        }
+    }
+
+    /// An image from the guest belongs to user 0, so a write would be refused with no word of why.
+    fn explain_foreign_owner(&self, fs: &FileSystem) {
+        if self.as_root || self.read_only || geteuid().is_root() {
+            return;
+        }
+        let owner = fs.stat(fs.root()).ok().map(|root| root.uid);
+        if let Some(owner) = owner.filter(|&owner| owner != geteuid().as_raw()) {
+            eprintln!("novafs: user {owner} owns the image's root; --as-root lets you write there");
+        }
     }
 
     fn config(&self) -> Config {
@@ -102,11 +128,11 @@ impl Mount {
                 MountOption::RW
             },
         ];
-        if !self.no_kernel_checks {
+        if self.checks() == Checks::KernelAndLibrary {
             config.mount_options.push(MountOption::DefaultPermissions);
         }
         // The superuser's mount is for everyone. FUSE keeps anyone else's to themselves.
-        if rustix::process::geteuid().is_root() {
+        if geteuid().is_root() && !self.as_root {
             config.acl = SessionACL::All;
         }
         let cores = thread::available_parallelism().map_or(1, usize::from);

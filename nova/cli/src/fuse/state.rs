@@ -11,13 +11,22 @@ use nova::{Credentials, Error, FileSystem, Node, Result, Stat};
 const CACHE_TIME: Duration = Duration::from_secs(1);
 const SET_ID_BITS: u32 = 0o6000;
 
+/// Who checks a caller's permissions.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Checks {
+    KernelAndLibrary,
+    LibraryAlone,
+    /// Every caller acts as the superuser.
+    Nobody,
+}
+
 /// A file system being served.
 pub struct Served {
     pub fs: Arc<FileSystem>,
     /// Holding a node until the kernel forgets it keeps an unlinked file alive while it is open,
     /// and its number from being used again.
     known: Mutex<HashMap<u64, Known>>,
-    kernel_checks_permissions: bool,
+    checks: Checks,
 }
 
 struct Known {
@@ -26,17 +35,13 @@ struct Known {
 }
 
 impl Served {
-    pub fn new(fs: Arc<FileSystem>, kernel_checks_permissions: bool) -> Self {
+    pub fn new(fs: Arc<FileSystem>, checks: Checks) -> Self {
         let root = Known {
             node: fs.root().clone(),
             lookups: 1,
         };
         let known = Mutex::new(HashMap::from([(INodeNo::ROOT.0, root)]));
-        Self {
-            fs,
-            known,
-            kernel_checks_permissions,
-        }
+        Self { fs, known, checks }
     }
 
     fn known(&self) -> MutexGuard<'_, HashMap<u64, Known>> {
@@ -77,7 +82,7 @@ impl Served {
     pub fn cache_time(&self, stat: &Stat) -> Duration {
         // A cached name would skip the library's check of its directory, and a write clears set-id
         // bits without the kernel's knowledge.
-        let cacheable = self.kernel_checks_permissions && stat.mode & SET_ID_BITS == 0;
+        let cacheable = self.checks != Checks::LibraryAlone && stat.mode & SET_ID_BITS == 0;
         if cacheable {
             CACHE_TIME
         } else {
@@ -92,10 +97,10 @@ impl Served {
         ino: INodeNo,
         call: impl FnOnce(&Node, &Credentials) -> Result<T>,
     ) -> Result<T> {
-        let (uid, gid) = request
-            .uid()
-            .zip(request.gid())
-            .ok_or(Error::AccessDenied)?;
+        let (uid, gid) = match self.checks {
+            Checks::Nobody => (0, 0),
+            _ => (request.uid().zip(request.gid())).ok_or(Error::AccessDenied)?,
+        };
         let groups = if uid == 0 {
             Vec::new()
         } else {

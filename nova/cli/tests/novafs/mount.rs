@@ -112,6 +112,46 @@ fn supplementary_groups_count() {
 }
 
 #[test]
+fn a_user_changes_roots_files_only_with_as_root() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        scratch.put("f", "old\n");
+        scratch.shell(
+            r#"cp "$NOVAFS" novafs; mkdir mnt; chown -R nobody .
+               mount -t tmpfs none /dev; mknod -m 666 /dev/fuse c 10 229; mknod -m 666 /dev/null c 1 3"#,
+        );
+        let append_with = |option: &str| {
+            scratch.shell(&format!(
+                "setpriv --reuid nobody --regid nogroup --clear-groups timeout 120 sh -ec '
+                 ./novafs mount img mnt {option} 2>said &
+                 until test -e mnt/f; do sleep 0.01; done
+                 (echo new >> mnt/f; cp mnt/f mnt/g; stat -c %u mnt/g) 2>&1 | cat
+                 fusermount3 -u mnt; wait $!; cat said'"
+            ))
+        };
+        let refused = append_with("");
+        assert!(refused.contains("Permission denied"), "{refused}");
+        assert!(refused.contains("user 0 owns the image's root; --as-root"));
+        assert_eq!(append_with("--as-root"), "0\n");
+        assert_eq!(scratch.ok("cat img g"), "old\nnew\n");
+    });
+}
+
+#[test]
+fn a_mount_as_root_is_closed_to_other_users() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        let mounted = scratch.mount("--as-root");
+        let outcome = scratch.shell(
+            "chmod 755 .; echo text > mnt/f; cat mnt/f
+             setpriv --reuid 5 --regid 5 --clear-groups cat mnt/f || echo refused",
+        );
+        assert_eq!(outcome, "text\nrefused\n");
+        mounted.unmount();
+    });
+}
+
+#[test]
 fn a_write_by_any_user_drops_a_files_capabilities() {
     isolated(|| {
         let scratch = Scratch::with_image("--size 32M");
