@@ -10,6 +10,7 @@ mod devices;
 mod disk;
 mod dropped_sites;
 mod fuzz;
+mod heap;
 mod instruments;
 mod known_faults;
 mod limits;
