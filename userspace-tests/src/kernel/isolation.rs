@@ -251,6 +251,9 @@ fn memory_is_back_after_10_000_processes() {
         .collect();
     (0..200).for_each(come_and_go);
     crowd.into_iter().for_each(kill);
+    // So is the heap that cleaning the file's log touches. Mappers that overlap share their log
+    // entries, so only those that come one at a time are sure to fill the log.
+    (0..400).for_each(come_and_go);
     thread::sleep(Duration::from_millis(300));
 
     let before = usage();
