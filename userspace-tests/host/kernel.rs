@@ -37,3 +37,11 @@ fn the_wall_clock_is_the_hosts() {
         "{printed}"
     );
 }
+
+/// It has its own boot, because a leak could hide in heap that earlier tests had touched and freed.
+#[test]
+fn memory_is_back_after_10_000_processes() {
+    let step = "kernel::isolation::memory_is_back_after_10_000_processes";
+    let printed = Machine::new().option("--timeout", "900").step(step, &[]);
+    assert!(printed.contains("before"), "{printed}");
+}

@@ -17,11 +17,8 @@ suite! {
         spinners_stop_no_one,
         clients_killed_in_mid_request_or_mid_fault_stop_no_one,
     ],
-    two_cpu_tests: [
-        a_user_who_takes_all_that_it_may_leaves_the_service_room,
-        memory_is_back_after_10_000_processes,
-    ],
-    steps: [use_a_file],
+    two_cpu_tests: [a_user_who_takes_all_that_it_may_leaves_the_service_room],
+    steps: [use_a_file, memory_is_back_after_10_000_processes],
 }
 
 /// A well-behaved client, in a process of its own. It checks every answer that it gets.
@@ -203,7 +200,7 @@ fn use_a_file(_: &[&str]) {
     core::mem::forget((file.map_shared(0, PAGE_SIZE).unwrap(), file));
 }
 
-fn memory_is_back_after_10_000_processes() {
+fn memory_is_back_after_10_000_processes(_: &[&str]) {
     /// Less than a byte for each process.
     const SLACK: u64 = 2 * PAGE_SIZE as u64;
     let (file, page) = (open("shared"), shared_page());
