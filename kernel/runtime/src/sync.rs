@@ -23,9 +23,10 @@ impl RawMutex {
 
     #[cold]
     fn wait(&self) {
-        while self.0.swap(Self::CONTENDED, Acquire) != Self::FREE {
-            futex::wait(&self.0, Self::CONTENDED, None);
-        }
+        futex::wait_for_lock(&self.0, || match self.0.swap(Self::CONTENDED, Acquire) {
+            Self::FREE => Ok(()),
+            _ => Err(Self::CONTENDED),
+        });
     }
 }
 
@@ -63,19 +64,18 @@ impl RawRwLock {
     const WRITER: u32 = 1 << 31;
     const SLEEPERS: u32 = 1 << 30;
 
-    /// Sleeps until the holders leave, if there still are any.
+    /// Takes the lock with `try_lock`, and sleeps while it has holders.
     #[cold]
-    fn wait(&self) {
-        let state = self.0.load(Relaxed);
-        let marked = state | Self::SLEEPERS;
-        if state != 0
-            && self
-                .0
-                .compare_exchange(state, marked, Relaxed, Relaxed)
-                .is_ok()
-        {
-            futex::wait(&self.0, marked, None);
-        }
+    fn wait(&self, try_lock: fn(&Self) -> bool) {
+        let mark = |state| (state != 0).then_some(state | Self::SLEEPERS);
+        futex::wait_for_lock(&self.0, || {
+            while !try_lock(self) {
+                if let Ok(state) = self.0.fetch_update(Relaxed, Relaxed, mark) {
+                    return Err(state | Self::SLEEPERS);
+                }
+            }
+            Ok(())
+        });
     }
 
     #[cold]
@@ -93,8 +93,8 @@ unsafe impl lock_api::RawRwLock for RawRwLock {
 
     #[inline]
     fn lock_shared(&self) {
-        while !self.try_lock_shared() {
-            self.wait();
+        if !self.try_lock_shared() {
+            self.wait(Self::try_lock_shared);
         }
     }
 
@@ -113,8 +113,8 @@ unsafe impl lock_api::RawRwLock for RawRwLock {
 
     #[inline]
     fn lock_exclusive(&self) {
-        while !self.try_lock_exclusive() {
-            self.wait();
+        if !self.try_lock_exclusive() {
+            self.wait(Self::try_lock_exclusive);
         }
     }
 

@@ -180,7 +180,8 @@ pub fn id() -> usize {
     command(SYS_THREAD_ID, []).expect("the call cannot fail")
 }
 
-/// Makes the present or next wait of this process's thread `id` fail with `EINTR`.
+/// Makes the present or next wait of this process's thread `id` fail with `EINTR`. Taking a lock
+/// does not count as a wait.
 pub fn interrupt(id: usize) -> Result<()> {
     command(SYS_THREAD_INTERRUPT, [id]).map(drop)
 }

@@ -3,7 +3,7 @@
 
 #![forbid(unsafe_code)]
 
-use abi::error::{EAGAIN, EFAULT, EINVAL};
+use abi::error::{EAGAIN, EFAULT, EINTR, EINVAL};
 use abi::{Error, Result};
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
@@ -61,6 +61,10 @@ pub fn wait(address: usize, expected: &[u8], deadline: u64) -> Result<()> {
         let slept = thread.sleep(deadline);
         let mut bucket = bucket.lock();
         if !bucket.waiters.contains_key(&place) {
+            // The waker has counted this wait, so an interruption is left for the next.
+            if slept.is_err_and(|error| error.errno == EINTR) {
+                thread.interrupt();
+            }
             return Ok(());
         }
         slept.inspect_err(|_| drop(bucket.waiters.remove(&place)))?;

@@ -4,10 +4,10 @@ use alloc::vec::Vec;
 use core::arch::asm;
 use core::sync::atomic::Ordering::SeqCst;
 
-use runtime::abi::number::{SYS_CLOCK_GETTIME, SYS_FUTEX};
+use runtime::abi::number::{SYS_CLOCK_GETTIME, SYS_FUTEX, SYS_NANOSLEEP};
 use runtime::error::*;
 use runtime::flag::{CLOCK_MONOTONIC, CLOCK_REALTIME, FUTEX_WAIT};
-use runtime::sync::Mutex;
+use runtime::sync::{Mutex, RwLock};
 use runtime::{futex, println, system, time};
 
 use super::*;
@@ -20,6 +20,8 @@ suite! {
         a_thread_runs_where_it_is_told,
         a_futex_works_across_processes,
         a_futex_wait_ends_for_each_reason,
+        an_interruption_outlasts_the_wait_for_a_lock,
+        an_interruption_outlasts_a_wait_that_is_woken,
         the_clocks_agree_and_never_go_back,
         an_idle_guest_halts,
     ],
@@ -136,6 +138,53 @@ fn a_futex_wait_ends_for_each_reason() {
         assert_eq!(wait(address, 0), Ok(0));
     });
     assert_eq!(errno(thread::interrupt(1)), ESRCH);
+}
+
+fn take_interruption() -> bool {
+    // SAFETY: the call only reads the time.
+    let slept = unsafe { syscall(SYS_NANOSLEEP, [[0u64; 2].as_ptr() as usize]) };
+    slept.is_err_and(|error| error.errno == EINTR)
+}
+
+fn an_interruption_outlasts_the_wait_for_a_lock() {
+    fn contend<Guard>(held: Guard, take: impl FnOnce() + Send) {
+        let has_started = AtomicU32::new(0);
+        let contender = || {
+            thread::interrupt(thread::id()).unwrap();
+            has_started.store(1, SeqCst);
+            take();
+            assert!(take_interruption() && !take_interruption());
+        };
+        thread::scope(|scope| {
+            scope.spawn(contender).unwrap();
+            eventually(|| has_started.load(SeqCst) == 1);
+            thread::sleep(Duration::from_millis(20));
+            drop(held);
+        });
+    }
+    let (mutex, shared) = (Mutex::new(()), RwLock::new(()));
+    contend(mutex.lock(), || drop(mutex.lock()));
+    contend(shared.write(), || drop(shared.read()));
+    contend(shared.read(), || drop(shared.write()));
+}
+
+fn an_interruption_outlasts_a_wait_that_is_woken() {
+    let (id, is_over) = (thread::id(), AtomicU32::new(0));
+    let waker = || {
+        while is_over.load(SeqCst) == 0 {
+            futex::wake(&is_over, 1);
+        }
+    };
+    thread::scope(|scope| {
+        scope.spawn(waker).unwrap();
+        for _ in 0..20_000 {
+            thread::interrupt(id).unwrap();
+            // SAFETY: the call only reads.
+            let waited = unsafe { syscall(SYS_FUTEX, [is_over.as_ptr() as usize, FUTEX_WAIT, 0]) };
+            assert_eq!(take_interruption(), waited.is_ok());
+        }
+        is_over.store(1, SeqCst);
+    });
 }
 
 fn the_clocks_agree_and_never_go_back() {

@@ -125,7 +125,7 @@ impl Signals {
 /// Runs `call`, which sleeps in the kernel, until it ends by itself or there is a signal to take. Then the
 /// program's call starts again if the signal's handler asks for that.
 ///
-/// The kernel ends one sleep for each alert, so `call` must not take a lock before it sleeps.
+/// The kernel ends one sleep for each alert, so `call` must not sleep again after an `EINTR`.
 #[inline]
 pub fn wait<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
     loop {
