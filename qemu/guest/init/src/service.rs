@@ -56,6 +56,9 @@ pub fn start(machine: &'static Machine, nvdimms: Vec<Nvdimm>) -> Result<(), Stri
         if let Err(error) = service.keep_running(first) {
             machine.fail(&error);
         }
+        // Closing the socket makes calls fail instead of waiting. That may power the machine off,
+        // so it must not come before an error's message.
+        drop(service);
     };
     thread::spawn(keep).doing("start a thread")?;
     // A service that cannot mount says why, and then fails this first request.
@@ -110,8 +113,8 @@ impl Service {
         service.spawn().doing("start the file service")
     }
 
-    /// Returns after an unmount, and so closes the socket: later calls fail instead of waiting.
-    fn keep_running(self, mut instance: Child) -> Result<(), String> {
+    /// Returns after an unmount.
+    fn keep_running(&self, mut instance: Child) -> Result<(), String> {
         loop {
             let end = instance.wait().doing("wait for the file service")?;
             match end {
