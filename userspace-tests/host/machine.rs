@@ -13,12 +13,13 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io::{BufRead, BufReader, Read, Seek, Write};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use nix::sys::signal::{self, Signal};
+use nix::sys::signal::{self, SigHandler, Signal};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
@@ -182,6 +183,19 @@ pub fn describe(output: &Output) -> String {
     )
 }
 
+/// Tests that were started in the background, or by `nohup`, ignore these, and so would `command`.
+pub fn heed_signals(command: &mut Command) -> &mut Command {
+    // SAFETY: the closure only makes system calls, and installs no handler.
+    unsafe {
+        command.pre_exec(|| {
+            for ignored in [Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT] {
+                signal::signal(ignored, SigHandler::SigDfl)?;
+            }
+            Ok(())
+        })
+    }
+}
+
 /// A boot in progress. Dropping it ends it.
 pub struct Run {
     runner: Child,
@@ -196,7 +210,7 @@ impl Run {
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(stderr.try_clone().unwrap());
-        let mut runner = command.spawn().unwrap();
+        let mut runner = heed_signals(&mut command).spawn().unwrap();
         let stdout = BufReader::new(runner.stdout.take().unwrap());
         Self {
             runner,

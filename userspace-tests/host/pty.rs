@@ -8,11 +8,10 @@ use std::process::{Child, Command};
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::libc;
 use nix::pty::{Winsize, openpty};
-use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::termios::{Termios, tcgetattr};
 use nix::unistd::{Pid, setsid};
 
-use crate::machine::eventually;
+use crate::machine::{eventually, heed_signals};
 
 const COLUMNS: u16 = 60;
 const ROWS: u16 = 200;
@@ -53,14 +52,10 @@ impl Pty {
         unsafe {
             shell.pre_exec(|| {
                 setsid()?;
-                // A test run that was started in the background ignores these.
-                for key in [Signal::SIGINT, Signal::SIGQUIT] {
-                    signal(key, SigHandler::SigDfl)?;
-                }
                 Ok(nix::Error::result(libc::ioctl(0, libc::TIOCSCTTY, 0)).map(drop)?)
             });
         }
-        let (leader, keyboard) = (shell.spawn().unwrap(), pty.master.into());
+        let (leader, keyboard) = (heed_signals(&mut shell).spawn().unwrap(), pty.master.into());
         Self {
             leader,
             keyboard,
