@@ -14,20 +14,31 @@ fn spans(trace: &[u8]) -> Vec<Value> {
     events.filter(|event| event["ph"] == "X").cloned().collect()
 }
 
+fn counter(output: &str, name: &str) -> u64 {
+    let mut lines = output.lines();
+    let value = lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+    value.expect(name).parse().unwrap()
+}
+
 #[test]
 fn counters_show_what_the_commands_did() {
     let script = "mkdir d; echo hello > d/f; mv d/f d/g; mv d/g d/h; counters";
     let output = mounted_with("counters").shell(script);
-    let count = |name: &str| -> u64 {
-        let mut lines = output.lines();
-        let value = lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
-        value.expect(name).parse().unwrap()
-    };
+    let count = |name| counter(&output, name);
     assert_eq!((count("rename"), count("write")), (2, 1), "{output}");
     assert_eq!(count("data bytes stored"), 4096);
     assert_eq!(count("checksum and parity bytes stored"), 512 + 2 * 32);
     assert!((5..=count("operations")).contains(&count("round trips")));
     assert!(count("fences") >= 8 && count("journal bytes stored") > 0);
+}
+
+#[test]
+fn an_open_takes_one_round_trip_however_long_its_path() {
+    let machine = mounted_with("counters");
+    machine.shell("mkdir a a/b a/b/c; echo x > f; echo x > a/b/c/f");
+    let [near, far] = ["f", "a/b/c/f"].map(|path| machine.shell(&format!("cat {path}; counters")));
+    assert_eq!(counter(&far, "open"), 1, "{far}");
+    assert_eq!(counter(&far, "round trips"), counter(&near, "round trips"));
 }
 
 #[test]
