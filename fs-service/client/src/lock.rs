@@ -27,6 +27,8 @@ pub struct HeldLock {
     pub kind: LockKind,
     /// The process that took it.
     pub pid: u64,
+    /// Whether its owner is another handle than the file's, as for a POSIX lock.
+    pub has_separate_owner: bool,
 }
 
 impl File {
@@ -50,7 +52,9 @@ impl File {
         request.variant(wait.into()).run()
     }
 
-    /// A lock that would keep [`lock_range`](Self::lock_range) from succeeding, if there is one.
+    /// A lock that would keep [`lock_range`](Self::lock_range) from succeeding, if there is one:
+    /// the lowest of the owner that has had locks on the file for longest. With `Unlocked` and no
+    /// `owner`, the lowest that this handle itself owns in the range.
     pub fn conflicting_lock(
         &self,
         owner: Option<&File>,
@@ -58,13 +62,14 @@ impl File {
         bytes: Range<u64>,
     ) -> Result<Option<HeldLock>> {
         let mut request = self.about_lock(Operation::TestLock, owner, kind, bytes, false)?;
-        let (found, output) = request.send(size_of::<Lock>())?;
-        let lock = Lock::read_from_bytes(output).map_err(|_| Error::new(EPROTO))?;
+        let (found, output) = request.send(size_of::<Lock>() + 1)?;
+        let (lock, separate) = Lock::read_from_prefix(output).map_err(|_| Error::new(EPROTO))?;
         Ok((found == 1).then(|| HeldLock {
             start: lock.start,
             end: lock.end,
             kind: zerocopy::try_transmute!(lock.kind).unwrap_or(LockKind::Exclusive),
             pid: lock.pid,
+            has_separate_owner: separate == [1],
         }))
     }
 

@@ -1,6 +1,6 @@
 //! The choices made when opening a file.
 
-use nova_protocol::{O_PROGRAM, O_TMPFILE, Subject};
+use nova_protocol::{O_NOATIME, O_PROGRAM, O_TMPFILE, Subject};
 use runtime::flag::{
     O_APPEND, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY, O_STAT, O_TRUNC, O_WRONLY,
 };
@@ -95,6 +95,13 @@ impl OpenOptions {
     /// Keeps others from opening the file to change it, while it is open or mapped (`ETXTBSY`).
     pub const fn program(self, on: bool) -> Self {
         self.set(O_PROGRAM, on)
+    }
+
+    /// Keeps reads from changing the access time (`O_NOATIME`). Fails with `EPERM` unless the caller
+    /// owns the file or is user 0.
+    #[inline]
+    pub const fn no_access_time(self, on: bool) -> Self {
+        self.set(O_NOATIME, on)
     }
 
     /// The permissions of a new file, `0o644` unless set.

@@ -50,6 +50,9 @@ pub const O_TMPFILE: usize = 0x0100_0000;
 /// An open flag: the file is run as a program. While the handle or a mapping of it lasts, opening the
 /// file to change it fails with `ETXTBSY`.
 pub const O_PROGRAM: usize = 0x0010_0000;
+/// An open flag, which `F_SETFL` changes too: reads through the handle leave the access time alone.
+/// Only the file's owner and user 0 may set it. Redox's flags fill the 32 bits below.
+pub const O_NOATIME: usize = 1 << 32;
 /// A `Frenameat` flag: fail if the new name exists.
 pub const RENAME_NOREPLACE: u64 = 1;
 /// A `Frenameat` flag: swap the two files.
@@ -150,7 +153,8 @@ pub enum Operation {
     /// owner is a second handle if there is one, and otherwise the file's.
     Lock = 21,
     /// The body is a [`Lock`], with an owner as for `Lock`, then room for another. Returns 0 if it
-    /// could be taken, or else 1 and a lock that stands in its way.
+    /// could be taken, or else 1 and a lock that stands in its way. A byte of room after that is
+    /// set to 1 if that lock's owner is a second handle.
     TestLock = 22,
     /// Does for every mapped file what `fsync` does for one.
     SyncAll = 23,
