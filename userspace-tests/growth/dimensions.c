@@ -187,7 +187,7 @@ const struct dimension dimensions[] = {
     {"mapped-files", 200, add_mapped_file, NULL, unmap},
     {"regions", 500, add_region, NULL, unmap},
     {"refusals", 200, add_file, NULL, remove_file, TENFOLD_AND_FULL},
-    {"little-room", 400, add_file, use_file, remove_file, LITTLE_ROOM},
+    {"little-room", 1000, add_extent, use_extent, remove_extent, LITTLE_ROOM},
     {"full-of-links", 5000, add_link, NULL, remove_link, NO_ROOM},
     {"full-of-files", 5000, add_file, NULL, remove_file, NO_ROOM},
     {NULL},
