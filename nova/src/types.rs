@@ -35,6 +35,8 @@ pub struct Credentials<'a> {
     pub gid: u32,
     /// Supplementary groups.
     pub groups: &'a [u32],
+    /// Whether the caller passes every check as user 0 does. New files are still its own.
+    pub privileged: bool,
 }
 
 impl<'a> Credentials<'a> {
@@ -43,7 +45,12 @@ impl<'a> Credentials<'a> {
 
     /// A user with a group and supplementary groups.
     pub const fn new(uid: u32, gid: u32, groups: &'a [u32]) -> Self {
-        Self { uid, gid, groups }
+        Self {
+            uid,
+            gid,
+            groups,
+            privileged: false,
+        }
     }
 }
 

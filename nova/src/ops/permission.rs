@@ -10,7 +10,7 @@ pub(super) const GROUP_EXECUTE: u32 = 0o010;
 
 impl Credentials<'_> {
     pub(crate) fn is_root(&self) -> bool {
-        self.uid == 0
+        self.uid == 0 || self.privileged
     }
 
     /// Whether the caller may act for this group.
