@@ -18,7 +18,7 @@ use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::Errno;
 use rustix::mm::{self, MapFlags, ProtFlags};
 
-use super::{Media, Memory, Poisoned};
+use super::{Media, Memory, Poisoned, handover};
 use crate::checksum::PageDigest;
 use crate::limits::{MAX_IMAGE_SIZE, MIN_IMAGE_SIZE};
 use crate::{Error, Result};
@@ -138,11 +138,14 @@ impl Image {
                 "not a regular file",
             ));
         }
-        let locked = if writable {
-            file.try_lock()
-        } else {
-            file.try_lock_shared()
+        let lock = || match writable {
+            true => file.try_lock(),
+            false => file.try_lock_shared(),
         };
+        let locked = lock().or_else(|_| {
+            handover::wait_for_leavers(file.metadata().map_err(TryLockError::Error)?);
+            lock()
+        });
         locked.map_err(|error| match error {
             TryLockError::Error(error) => error,
             TryLockError::WouldBlock => io::Error::new(

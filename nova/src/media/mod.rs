@@ -2,6 +2,8 @@
 //! the simulator a third implementation that records every call.
 
 #[cfg(feature = "std")]
+mod handover;
+#[cfg(feature = "std")]
 mod image;
 mod instrumented;
 mod memory;
