@@ -16,6 +16,7 @@ LINT_NEEDS := cc=gcc shellcheck=shellcheck
 TEST_NEEDS += busybox=busybox sqlite3=sqlite3 mdb_dump=lmdb-utils /usr/include/lmdb.h=liblmdb-dev \
 	tchtest=tokyocabinet-bin db_bench=rocksdb-tools postmark=postmark fio=fio \
 	redis-cli=redis-tools musl-gcc=musl-tools
+TEST_NEEDS += stress-ng=stress-ng
 
 # The libraries that experiments link to, and then the tools that make the peers.
 TEST_NEEDS += /usr/include/sqlite3.h=libsqlite3-dev /usr/include/tchdb.h=libtokyocabinet-dev

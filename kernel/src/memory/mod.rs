@@ -1,7 +1,7 @@
 //! Memory: frames of RAM, page tables, address spaces, and the objects that schemes fill.
 //!
-//! Locks are taken in this order: an address space, an object, a capability's RAM, the heap, the
-//! kernel's page table, the frame allocator.
+//! Locks are taken in this order: a change to an object, an address space, an object's record, a
+//! capability's RAM, the heap, the kernel's page table, the frame allocator.
 
 mod fault;
 pub mod frame;

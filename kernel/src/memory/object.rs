@@ -101,6 +101,9 @@ impl Extents {
 
 #[derive(Default)]
 pub struct Object {
+    /// Held over both steps. A change that found the record already changed would otherwise return
+    /// while mappers still had what another is taking from them.
+    changing: SpinLock<()>,
     extents: SpinLock<Extents>,
     /// By address: each address space that has views of it, and how many.
     mappers: SpinLock<BTreeMap<usize, (Weak<AddressSpace>, usize)>>,
@@ -113,6 +116,7 @@ impl Object {
 
     /// Puts `new` behind its pages. Mappers lose any other frame before they can see the new one.
     pub fn grant(&self, new: Extent) {
+        let _changing = self.changing.lock();
         loop {
             let mut extents = self.extents.lock();
             let old = extents.remove(&new.pages);
@@ -131,6 +135,7 @@ impl Object {
     }
 
     pub fn restrict(&self, pages: Range<usize>, restriction: Restriction) {
+        let _changing = self.changing.lock();
         let mut extents = self.extents.lock();
         // These keep their frames alive until no mapper has them.
         let old = extents.remove(&pages);
@@ -179,8 +184,10 @@ impl Object {
         }))
     }
 
+    /// Whether a mapper may have frames of a revoked capability. During a change, the record no
+    /// longer tells.
     pub(super) fn uses_revoked(&self) -> bool {
-        self.extents.lock().0.values().any(Extent::is_revoked)
+        self.extents.lock().0.values().any(Extent::is_revoked) || self.changing.is_locked()
     }
 }
 

@@ -265,6 +265,8 @@ impl AddressSpace {
                         .table
                         .insert(start + (address - old.start), frame, rights, region.key)
                 });
+            // Removing frees the tables that no region needs, so the new region comes first.
+            contents.regions.insert(region.at(start));
             // On failure it is the copy that goes.
             self.remove(
                 contents,
@@ -275,7 +277,6 @@ impl AddressSpace {
                 },
             );
             moved?;
-            contents.regions.insert(region.at(start));
         } else if len < old.len() {
             self.remove(contents, region.range.end..old.end);
         } else if len > old.len() {
@@ -368,7 +369,12 @@ impl AddressSpace {
     /// Maps one huge page, in place of whatever borrowed entries were there.
     pub(super) fn map_huge(&self, table: &mut PageTable, start: usize, entry: Entry) -> Result<()> {
         let range = start..start + HUGE_PAGE_SIZE;
-        if !table.get(start).is_huge() {
+        let old = table.get(start);
+        if old.is_huge() && old.is_writable() {
+            // As in `PageTable::fill`.
+            return Ok(());
+        }
+        if !old.is_huge() {
             let removed = table.remove(range.clone(), &range);
             if removed.needs_flush() {
                 self.flush();

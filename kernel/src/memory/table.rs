@@ -236,7 +236,8 @@ impl PageTable {
     }
 
     /// Maps consecutive frames from `first` on, over `range`, which lies within one huge page's
-    /// span. Slots that hold another frame are left alone.
+    /// span. Slots that hold another frame are left alone. So are writable ones: a restriction that
+    /// is under way must still find them so, or it would not flush the TLBs.
     pub(super) fn fill(&mut self, range: Range<usize>, first: Entry) -> Result<()> {
         debug_assert!(range.len() <= HUGE_PAGE_SIZE - range.start % HUGE_PAGE_SIZE);
         let table = self.table(range.start, 0)?;
@@ -245,7 +246,8 @@ impl PageTable {
                 Slot::of(table, 0, range.start + offset),
                 Entry(first.0 + offset),
             );
-            if slot.get().is_empty() || slot.get().address() == new.address() {
+            let old = slot.get();
+            if old.is_empty() || old.address() == new.address() && !old.is_writable() {
                 slot.set(new);
             }
         }

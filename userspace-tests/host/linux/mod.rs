@@ -15,6 +15,7 @@ mod lmdb;
 mod msync;
 mod shared;
 mod sqlite;
+mod stress;
 mod suites;
 
 use std::path::{Path, PathBuf};
