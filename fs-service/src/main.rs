@@ -37,7 +37,7 @@ mod worker;
 
 use alloc::boxed::Box;
 use alloc::format;
-use alloc::string::String;
+use alloc::string::{String, ToString};
 
 use runtime::error::EIO;
 use runtime::scheme::Socket;
@@ -73,6 +73,9 @@ fn main() -> u8 {
 
 /// Mounts and serves. An unmount ends the process, so this returns only to say what went wrong.
 fn run(socket: &'static Socket) -> Result<String, String> {
+    // SAFETY: the library only copies out of a write's bytes, and into a read's.
+    #[expect(unsafe_code, reason = "a long buffer is the client's memory")]
+    unsafe { socket.borrow_long_buffers() }.map_err(|error| error.to_string())?;
     let workers = system::cpu_count();
     let mounted = Service::mount(socket, workers).map_err(|why| format!("cannot mount: {why}"))?;
     let service: &Service = Box::leak(Box::new(mounted));

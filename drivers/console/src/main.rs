@@ -27,6 +27,9 @@ runtime::main!(main);
 
 fn main() -> Result<()> {
     let socket = Socket::from(env::take_descriptor(console::SOCKET).ok_or(Error::new(EBADF))?);
+    // SAFETY: the bytes of a read or a write are only copied to or from the link.
+    #[expect(unsafe_code, reason = "a long buffer is the client's memory")]
+    unsafe { socket.borrow_long_buffers() }?;
     let host = Host::connect(Device::take().ok_or(Error::new(ENODEV))?)?;
     let driver = Driver {
         host,

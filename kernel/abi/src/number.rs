@@ -94,6 +94,9 @@ pub const SYS_LIMIT: usize = 0x1024;
 /// `(socket fd, 1 or 0)`: says whether an `Fsync` would have nothing to do. While it would, the
 /// kernel answers in the daemon's place. A new daemon starts with 0.
 pub const SYS_SET_SYNCED: usize = 0x1025;
+/// `(socket fd)`: for the rest of the scheme's life, the buffer of a long read or write may be the
+/// client's own pages, and not a copy.
+pub const SYS_BORROW_BUFFERS: usize = 0x1026;
 
 /// Selects FS in [`SYS_SET_BASE`].
 pub const FS_BASE: usize = 0;

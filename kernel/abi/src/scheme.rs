@@ -18,6 +18,7 @@ pub const MAX_PASSED_FDS: usize = 16;
 pub const OP_SEEK: u8 = 128;
 /// Opcode `(handle, object, page, pages, FaultFlags)`: a mapper needs `page`, and its mapping goes
 /// on for `pages`. Grant at least that page and answer 0, or answer an error, which kills the mapper.
+/// The `Sqe`'s reserved field counts the mapping's pages before `page`, as far as 16 bits can.
 pub const OP_FAULT: u8 = 129;
 
 /// `Cqe` opcode that answers `MmapPrep`. The result names the object, and the first extra byte

@@ -59,8 +59,8 @@ impl From<Fault> for Error {
 enum Step {
     /// The page is mapped, and so is everything after it up to this address.
     Mapped(usize),
-    /// The scheme has to grant the first of these pages.
-    Ask(Arc<View>, Range<usize>, FaultFlags),
+    /// The scheme has to grant the page, which lies in this region.
+    Ask(Arc<View>, Region, FaultFlags),
 }
 
 impl AddressSpace {
@@ -74,7 +74,7 @@ impl AddressSpace {
     pub fn populate(&self, range: Range<usize>, access: Rights) {
         let mut next = range.start;
         while next < range.end {
-            let Ok(end) = self.resolve(next, access, Some(range.end)) else {
+            let Ok(end) = self.resolve(next, access, Some(&range)) else {
                 return;
             };
             next = end;
@@ -118,20 +118,21 @@ impl AddressSpace {
         &self,
         page: usize,
         access: Rights,
-        prefault_end: Option<usize>,
+        prefault: Option<&Range<usize>>,
     ) -> Result<usize, Fault> {
         loop {
             ensure(!thread::current().is_killed(), EINTR)?;
             let step = self.step(&mut self.contents.lock(), page, access)?;
-            match (step, prefault_end) {
-                (Step::Mapped(end), _) => return Ok(end),
-                // The grant may be taken back before this thread runs again, so look afresh.
-                (Step::Ask(view, pages, flags), None) => view.mapping.ask_for(pages, flags)?,
-                (Step::Ask(view, pages, flags), Some(end)) => {
-                    let wanted = pages.start..pages.end.min(pages.start + (end - page) / PAGE_SIZE);
-                    view.mapping.ask_for(wanted, flags | FaultFlags::PREFAULT)?;
-                }
+            let (view, mut region, mut flags) = match step {
+                Step::Mapped(end) => return Ok(end),
+                Step::Ask(view, region, flags) => (view, region, flags),
+            };
+            if let Some(range) = prefault {
+                (region, flags) = (region.part(range), flags | FaultFlags::PREFAULT);
             }
+            // The grant may be taken back before this thread runs again, so look afresh.
+            view.mapping
+                .ask_for(region.page_at(page), region.pages(), flags)?;
         }
     }
 
@@ -166,11 +167,7 @@ impl AddressSpace {
                         } else {
                             FaultFlags::empty()
                         };
-                        return Ok(Step::Ask(
-                            view.clone(),
-                            index..region.page_at(region.range.end),
-                            flags,
-                        ));
+                        return Ok(Step::Ask(view.clone(), region.clone(), flags));
                     }
                 }
             }

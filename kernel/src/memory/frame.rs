@@ -143,6 +143,14 @@ impl Frame {
         self
     }
 
+    /// A new frame with the same bytes.
+    pub(super) fn copy(&self) -> Result<Self> {
+        let copy = Self::new()?;
+        // SAFETY: both are whole frames, and the copy assumes nothing about what it reads.
+        unsafe { bare::bare_copy(copy.as_ptr(), self.as_ptr(), PAGE_SIZE) };
+        Ok(copy)
+    }
+
     /// Takes back a reference that [`into_address`](Self::into_address) gave away.
     ///
     /// # Safety

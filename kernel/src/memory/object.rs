@@ -148,7 +148,12 @@ impl Object {
             });
         }
         drop(extents);
-        self.restrict_mappers(&pages, restriction);
+        // No entry allows more than the record did.
+        let loses = |old: &&Extent| old.writable || matches!(restriction, Restriction::Revoke);
+        let lost = old.iter().filter(loses).map(|old| old.pages.clone());
+        if let Some(lost) = lost.reduce(|first, last| first.start..last.end) {
+            self.restrict_mappers(&lost, restriction);
+        }
     }
 
     fn restrict_mappers(&self, pages: &Range<usize>, restriction: Restriction) {

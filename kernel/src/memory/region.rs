@@ -27,6 +27,14 @@ pub enum Backing {
     File(Arc<View>),
 }
 
+/// The most that the page table may hold of a region's object.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Filled {
+    Not,
+    ReadOnly,
+    Writable,
+}
+
 #[derive(Clone)]
 pub struct Region {
     pub range: Range<usize>,
@@ -39,6 +47,7 @@ pub struct Region {
     /// The most that `rights` may become.
     pub ceiling: Rights,
     pub key: u8,
+    pub filled: Filled,
 }
 
 impl Region {
@@ -53,6 +62,7 @@ impl Region {
             rights,
             ceiling,
             key: 0,
+            filled: Filled::Not,
         }
     }
 
@@ -68,9 +78,14 @@ impl Region {
         self.first_page + (address - self.range.start) / PAGE_SIZE
     }
 
+    /// The pages of the backing that it shows.
+    pub fn pages(&self) -> Range<usize> {
+        self.first_page..self.page_at(self.range.end)
+    }
+
     /// The addresses that show any of `pages` of the backing, which may be none.
     pub fn addresses_of(&self, pages: &Range<usize>) -> Range<usize> {
-        let shown = overlap(pages, &(self.first_page..self.page_at(self.range.end)));
+        let shown = overlap(pages, &self.pages());
         let address = |page| self.range.start + (page - self.first_page) * PAGE_SIZE;
         if shown.is_empty() {
             0..0
@@ -89,9 +104,19 @@ impl Region {
         }
     }
 
-    fn object(&self) -> Option<usize> {
+    fn listing(&self) -> Option<Listing> {
         match &self.backing {
-            Backing::File(view) => Some(view.object().identity()),
+            Backing::File(view) if self.filled != Filled::Not => {
+                let class = self.pages().len().next_power_of_two();
+                let object = view.object().identity();
+                Some((
+                    object,
+                    self.filled,
+                    class,
+                    self.first_page,
+                    self.range.start,
+                ))
+            }
             _ => None,
         }
     }
@@ -101,7 +126,7 @@ impl Region {
         let same_backing = match (&self.backing, &next.backing) {
             (Backing::Anonymous, Backing::Anonymous) => true,
             (Backing::Memory(a), Backing::Memory(b)) => in_step && Arc::ptr_eq(a, b),
-            (Backing::File(a), Backing::File(b)) => in_step && Arc::ptr_eq(a, b),
+            (Backing::File(a), Backing::File(b)) => in_step && Arc::ptr_eq(&a.mapping, &b.mapping),
             _ => false,
         };
         let settings = |region: &Self| (region.shared, region.rights, region.ceiling, region.key);
@@ -109,13 +134,17 @@ impl Region {
     }
 }
 
+/// A region's object, how it is filled, its pages rounded up to a power of two, its first page and
+/// its start. Among regions of like length, those that show a given page are neighbours.
+type Listing = (usize, Filled, usize, usize, usize);
+
 /// Regions that do not overlap. Neighbours that could be one region are.
 #[derive(Default)]
 pub struct Regions {
     by_start: BTreeMap<usize, Region>,
-    /// The object and start of each file region that may have frames in the page table, so that
-    /// revoking need not visit the others.
-    by_object: BTreeSet<(usize, usize)>,
+    /// The file regions that may have frames in the page table, so that a restriction need not
+    /// visit the others.
+    by_object: BTreeSet<Listing>,
     /// Where the search for free addresses goes on.
     cursor: usize,
 }
@@ -132,16 +161,53 @@ impl Regions {
 
     /// As [`find`](Self::find), for a caller that is about to put frames there.
     pub fn find_to_fill(&mut self, address: usize) -> Option<&Region> {
-        let (&start, region) = self.by_start.range(..=address).next_back()?;
-        self.by_object
-            .extend(region.object().map(|object| (object, start)));
-        (address < region.range.end).then_some(region)
+        let (_, region) = self.by_start.range_mut(..=address).next_back()?;
+        if address >= region.range.end {
+            return None;
+        }
+        let may_store = region.shared && region.rights.contains(Rights::WRITE);
+        let filled = if may_store {
+            Filled::Writable
+        } else {
+            Filled::ReadOnly
+        };
+        if region.filled < filled {
+            relist(&mut self.by_object, region, filled);
+        }
+        Some(region)
     }
 
-    /// Leaves the region at `start`, which has no frame of `object`, out of
-    /// [`showing`](Self::showing) until it is filled again.
-    pub fn mark_emptied(&mut self, object: &Object, start: usize) {
-        self.by_object.remove(&(object.identity(), start));
+    /// Passes each region that shows any of `pages` of `object`, and is filled more than `allowed`,
+    /// to `restrict`. That returns how it is filled afterwards.
+    pub fn restrict(
+        &mut self,
+        object: &Object,
+        pages: &Range<usize>,
+        allowed: Filled,
+        mut restrict: impl FnMut(&Region) -> Filled,
+    ) {
+        let object = object.identity();
+        let mut from = (object, allowed, usize::MAX, 0, 0);
+        while let Some(&(found, filled, class, first_page, start)) =
+            self.by_object.range(from..).next()
+            && found == object
+        {
+            let earliest = (pages.start + 1).saturating_sub(class);
+            from = if first_page < earliest {
+                (object, filled, class, earliest, 0)
+            } else if first_page >= pages.end {
+                (object, filled, class + 1, 0, 0)
+            } else {
+                let region = self.by_start.get_mut(&start).expect("it is listed");
+                if pages.start < region.pages().end {
+                    let left = restrict(region);
+                    if left < filled {
+                        relist(&mut self.by_object, region, left);
+                    }
+                }
+                (object, filled, class, first_page, start + 1)
+            };
+        }
     }
 
     /// The last region that starts before `address`.
@@ -159,13 +225,6 @@ impl Regions {
         self.by_start
             .range(start..range.end)
             .map(|(_, region)| region)
-    }
-
-    pub fn showing(&self, object: &Object) -> impl Iterator<Item = &Region> {
-        let starts = self
-            .by_object
-            .range((object.identity(), 0)..(object.identity(), usize::MAX));
-        starts.map(|(_, start)| &self.by_start[start])
     }
 
     pub fn is_free(&self, range: &Range<usize>) -> bool {
@@ -227,6 +286,7 @@ impl Regions {
             let last = self.take(last.range.start);
             region = Region {
                 range: last.range.start..region.range.end,
+                filled: last.filled.max(region.filled),
                 ..last
             };
         }
@@ -235,7 +295,9 @@ impl Regions {
             .get(&region.range.end)
             .is_some_and(|next| region.continues_as(next))
         {
-            region.range.end = self.take(region.range.end).range.end;
+            let next = self.take(region.range.end);
+            region.range.end = next.range.end;
+            region.filled = region.filled.max(next.filled);
         }
         self.put(region);
     }
@@ -259,16 +321,23 @@ impl Regions {
     }
 
     fn put(&mut self, region: Region) {
-        self.by_object
-            .extend(region.object().map(|object| (object, region.range.start)));
+        self.by_object.extend(region.listing());
         self.by_start.insert(region.range.start, region);
     }
 
     fn take(&mut self, start: usize) -> Region {
         let region = self.by_start.remove(&start).expect("a region starts here");
-        if let Some(object) = region.object() {
-            self.by_object.remove(&(object, start));
+        if let Some(listing) = region.listing() {
+            self.by_object.remove(&listing);
         }
         region
     }
+}
+
+fn relist(listings: &mut BTreeSet<Listing>, region: &mut Region, filled: Filled) {
+    if let Some(old) = region.listing() {
+        listings.remove(&old);
+    }
+    region.filled = filled;
+    listings.extend(region.listing());
 }

@@ -13,9 +13,9 @@ use core::arch::asm;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::frame::{self, Frame};
+use super::frame;
 use super::object::{Object, View};
-use super::region::{Backing, Region, Regions};
+use super::region::{Backing, Filled, Region, Regions};
 use super::table::{Entry, PageTable};
 use crate::arch::cpu::{self, Cpu};
 use crate::arch::tlb;
@@ -26,8 +26,8 @@ use crate::task::thread;
 use crate::{ensure, fail};
 
 pub const EVERYTHING: Range<usize> = 0..USER_END;
-/// Up to this many pages, it pays to see whether a restriction has left a region empty. A program
-/// that never unmaps may have thousands of such regions on one file.
+/// Up to this many pages, it pays to see whether a restriction has left a region nothing more to
+/// lose. A program that never unmaps may have thousands of such regions on one file.
 const SHORT_REGION: usize = 64;
 
 pub struct AddressSpace {
@@ -213,8 +213,9 @@ impl AddressSpace {
         contents.ensure_room(2)?;
         let mut changed = contents.table.forget_borrowed(range.clone());
         for mut region in contents.regions.remove(&range) {
+            region.filled = Filled::Not;
             change(&mut region);
-            changed |= contents.table.update(region.range.clone(), |_, old| {
+            changed |= contents.table.update(region.range.clone(), |old| {
                 let new = old.with(region.rights, region.key);
                 if old.is_writable() {
                     new
@@ -254,17 +255,12 @@ impl AddressSpace {
             None => return fail(ENOMEM),
             Some(placement) => self.make_room(contents, &region, placement)?,
         };
+        if let Backing::File(view) = &region.backing {
+            view.mapping.reach(region.pages().end);
+        }
         if start != old.start {
             let kept = old.start..old.start + len.min(old.len());
-            let moved = contents
-                .owned_pages(kept)
-                .into_iter()
-                .try_for_each(|(address, frame)| {
-                    let rights = region.rights - Rights::WRITE;
-                    contents
-                        .table
-                        .insert(start + (address - old.start), frame, rights, region.key)
-                });
+            let moved = contents.table.duplicate(kept, start);
             // Removing frees the tables that no region needs, so the new region comes first.
             contents.regions.insert(region.at(start));
             // On failure it is the copy that goes.
@@ -291,26 +287,16 @@ impl AddressSpace {
     pub fn fork(&self) -> Result<Arc<Self>> {
         let child = Self::new()?;
         let (mut ours, mut theirs) = (self.contents.lock(), child.contents.lock());
-        if ours.table.update(EVERYTHING, |_, entry| {
-            if entry.is_owned() {
-                entry.read_only()
-            } else {
-                entry
-            }
-        }) {
+        if ours.table.prepare_to_share() {
             self.flush();
         }
-        let regions: Vec<Region> = ours.regions.touching(&EVERYTHING).cloned().collect();
-        for mut region in regions {
+        theirs.table.inherit(&ours.table)?;
+        for mut region in ours.regions.touching(&EVERYTHING).cloned() {
             frame::ensure_room()?;
-            for (address, frame) in ours.owned_pages(region.range.clone()) {
-                theirs
-                    .table
-                    .insert(address, frame, region.rights - Rights::WRITE, region.key)?;
-            }
             if let Backing::File(view) = &mut region.backing {
                 *view = View::new(view.mapping.clone(), &child);
             }
+            region.filled = Filled::Not;
             theirs.regions.insert(region);
         }
         drop(theirs);
@@ -320,30 +306,27 @@ impl AddressSpace {
     /// Applies `restriction` wherever it shows `pages` of `object`.
     pub(super) fn restrict(&self, object: &Object, pages: &Range<usize>, restriction: Restriction) {
         let Contents { table, regions } = &mut *self.contents.lock();
-        let (mut changed, mut emptied) = (false, Vec::new());
-        for region in regions.showing(object) {
+        let mut changed = false;
+        let allowed = match restriction {
+            Restriction::Revoke => Filled::Not,
+            Restriction::WriteProtect => Filled::ReadOnly,
+        };
+        let restricted = |entry: Entry| match restriction {
+            _ if entry.is_owned() => entry,
+            Restriction::Revoke => Entry::EMPTY,
+            Restriction::WriteProtect => entry.read_only(),
+        };
+        regions.restrict(object, pages, allowed, |region| {
             let range = region.addresses_of(pages);
-            if range.is_empty() {
-                continue;
-            }
-            changed |= match restriction {
-                Restriction::Revoke => table.forget_borrowed(range),
-                Restriction::WriteProtect => table.update(range, |_, entry| {
-                    if entry.is_owned() {
-                        entry
-                    } else {
-                        entry.read_only()
-                    }
-                }),
-            };
-            let mut addresses = region.range.clone().step_by(PAGE_SIZE);
-            if addresses.len() <= SHORT_REGION && addresses.all(|at| table.get(at).is_empty()) {
-                emptied.push(region.range.start);
-            }
-        }
-        for start in emptied {
-            regions.mark_emptied(object, start);
-        }
+            changed |= table.update(range.clone(), restricted);
+            let addresses = region.range.clone().step_by(PAGE_SIZE);
+            let is_done = range == region.range
+                || addresses.len() <= SHORT_REGION
+                    && addresses
+                        .map(|at| table.get(at))
+                        .all(|entry| restricted(entry) == entry);
+            if is_done { allowed } else { region.filled }
+        });
         if changed {
             self.flush();
         }
@@ -392,17 +375,5 @@ impl Contents {
             ENOMEM,
         )?;
         frame::ensure_room()
-    }
-
-    fn owned_pages(&mut self, range: Range<usize>) -> Vec<(usize, Frame)> {
-        let mut addresses = Vec::new();
-        self.table.update(range, |address, entry| {
-            addresses.push(address);
-            entry
-        });
-        addresses
-            .into_iter()
-            .filter_map(|address| Some((address, self.table.frame(address)?)))
-            .collect()
     }
 }

@@ -37,7 +37,7 @@ const fn span(level: usize) -> usize {
 pub struct Entry(usize);
 
 impl Entry {
-    const EMPTY: Self = Self(0);
+    pub(super) const EMPTY: Self = Self(0);
 
     pub(super) fn kernel(address: usize) -> Self {
         Self(address | PRESENT | WRITABLE | ACCESSED_AND_DIRTY | NO_EXECUTE)
@@ -83,6 +83,13 @@ impl Entry {
 
     fn address(self) -> usize {
         self.0 & ADDRESS
+    }
+
+    /// Another reference to its frame, if it owns one. It must still be in its table.
+    fn frame(self) -> Option<Frame> {
+        // SAFETY: the entry's reference is only looked at, not dropped.
+        let own = || ManuallyDrop::new(unsafe { Frame::from_address(self.address()) });
+        self.is_owned().then(|| Frame::clone(&own()))
     }
 }
 
@@ -188,11 +195,7 @@ impl PageTable {
 
     /// Another reference to the frame at `address`, if the table owns one.
     pub(super) fn frame(&self, address: usize) -> Option<Frame> {
-        let entry = Some(self.get(address)).filter(|entry| entry.is_owned())?;
-        // SAFETY: the entry's reference is only looked at, not dropped.
-        Some(Frame::clone(&ManuallyDrop::new(unsafe {
-            Frame::from_address(entry.address())
-        })))
+        self.get(address).frame()
     }
 
     /// The physical address of the table at `level` for `address`, which is in no huge page.
@@ -228,11 +231,52 @@ impl PageTable {
 
     /// Maps `frame` in an empty slot.
     pub fn insert(&mut self, address: usize, frame: Frame, rights: Rights, key: u8) -> Result<()> {
+        self.insert_like(address, frame, Entry(OWNED).with(rights, key))
+    }
+
+    fn insert_like(&mut self, address: usize, frame: Frame, like: Entry) -> Result<()> {
         let slot = Slot::of(self.table(address, 0)?, 0, address);
         assert!(slot.get().is_empty());
-        slot.set(Entry(frame.into_address() | OWNED).with(rights, key));
+        slot.set(Entry(frame.into_address() | like.0 & !ADDRESS));
         self.frames += 1;
         Ok(())
+    }
+
+    /// Maps the frames that it owns in `range` again, in empty slots from `start` on.
+    pub(super) fn duplicate(&mut self, range: Range<usize>, start: usize) -> Result<()> {
+        each_owned(self.root(), range.clone(), |address, entry, frame| {
+            self.insert_like(start + (address - range.start), frame, entry)
+        })
+    }
+
+    /// Makes its own pages read-only, and says whether any changed. A page that a daemon has
+    /// borrowed stays writable: a copy on write would miss what the daemon has yet to store.
+    pub(super) fn prepare_to_share(&mut self) -> bool {
+        // One reference is the table's, and one is ours.
+        let is_unlent = |frame: Frame| frame.references() == 2;
+        self.update(self.own.clone(), |entry| {
+            if entry.is_writable() && entry.frame().is_some_and(is_unlent) {
+                entry.read_only()
+            } else {
+                entry
+            }
+        })
+    }
+
+    /// Maps the read-only frames that `parent` owns, and copies of the writable ones.
+    pub(super) fn inherit(&mut self, parent: &Self) -> Result<()> {
+        each_owned(
+            parent.root(),
+            parent.own.clone(),
+            |address, entry, frame| {
+                let frame = if entry.is_writable() {
+                    frame.copy()?
+                } else {
+                    frame
+                };
+                self.insert_like(address, frame, entry)
+            },
+        )
     }
 
     /// Maps consecutive frames from `first` on, over `range`, which lies within one huge page's
@@ -258,27 +302,22 @@ impl PageTable {
     pub(super) fn update(
         &mut self,
         range: Range<usize>,
-        mut change: impl FnMut(usize, Entry) -> Entry,
+        mut change: impl FnMut(Entry) -> Entry,
     ) -> bool {
         let mut changed = false;
-        walk(
-            self.root(),
-            TOP_LEVEL,
-            range,
-            &mut |slot, covered, is_table| {
-                if !is_table {
-                    let new = change(covered.start, slot.get());
-                    changed |= new != slot.get();
-                    slot.set(new);
-                }
-            },
-        );
+        walk(self.root(), TOP_LEVEL, range, &mut |slot, _, is_table| {
+            if !is_table {
+                let new = change(slot.get());
+                changed |= new != slot.get();
+                slot.set(new);
+            }
+        });
         changed
     }
 
     /// Removes the borrowed entries that `range` touches, and says whether there were any.
     pub(super) fn forget_borrowed(&mut self, range: Range<usize>) -> bool {
-        self.update(range, |_, entry| {
+        self.update(range, |entry| {
             if entry.is_owned() {
                 entry
             } else {
@@ -334,6 +373,21 @@ impl Drop for PageTable {
     fn drop(&mut self) {
         drop(self.remove(self.own.clone(), &self.own.clone()));
     }
+}
+
+/// Calls `visit` with the address, entry and frame of each owned page in `range`, until it fails.
+fn each_owned(
+    root: usize,
+    range: Range<usize>,
+    mut visit: impl FnMut(usize, Entry, Frame) -> Result<()>,
+) -> Result<()> {
+    let mut result = Ok(());
+    walk(root, TOP_LEVEL, range, &mut |slot, covered, _| {
+        if let (Ok(()), Some(frame)) = (result, slot.get().frame()) {
+            result = visit(covered.start, slot.get(), frame);
+        }
+    });
+    result
 }
 
 /// Calls `visit` for each slot in use that `range` touches, with the addresses that it covers and

@@ -11,6 +11,7 @@ use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::slot::Answer;
 use super::{Handle, Request, Scheme};
@@ -88,6 +89,8 @@ pub struct FileMapping {
     number: u64,
     wish: Wish,
     may_store: bool,
+    /// The most bytes by which it has grown past the end of its wish.
+    growth: AtomicU64,
     has_ended: bool,
 }
 
@@ -131,38 +134,40 @@ impl FileMapping {
             number,
             wish: wish.clone(),
             may_store: wish.flags.contains(MapFlags::MAP_SHARED) && ceiling.contains(Rights::WRITE),
+            growth: AtomicU64::new(0),
             has_ended: false,
         };
         Ok(Mappable::File(Arc::new(mapping), ceiling))
     }
 
-    /// Asks the daemon to grant the first of `pages`.
-    pub fn ask_for(self: &Arc<Self>, pages: Range<usize>, flags: FaultFlags) -> Result<()> {
-        self.ask(
-            OP_FAULT,
-            [
-                self.number,
-                pages.start as u64,
-                pages.len() as u64,
-                flags.bits(),
-            ],
-        )
+    /// Notes that it now shows the object's pages up to `end`.
+    pub fn reach(&self, end: usize) {
+        let growth = ((end * PAGE_SIZE) as u64).saturating_sub(self.wish.offset + self.wish.len);
+        self.growth.fetch_max(growth, Relaxed);
+    }
+
+    /// Asks the daemon to grant `page`, which is one of `mapped`.
+    pub fn ask_for(
+        self: &Arc<Self>,
+        page: usize,
+        mapped: Range<usize>,
+        flags: FaultFlags,
+    ) -> Result<()> {
+        let mut request = self.wish.handle.request(OP_FAULT)?;
+        request.pages_before = u16::try_from(page - mapped.start).unwrap_or(u16::MAX);
+        let pages = (mapped.end - page) as u64;
+        self.ask(request, [self.number, page as u64, pages, flags.bits()])
     }
 
     pub fn sync(self: &Arc<Self>, pages: Range<usize>, flags: usize) -> Result<()> {
         let [offset, len] = [pages.start, pages.len()].map(|pages| (pages * PAGE_SIZE) as u64);
-        self.ask(
-            Opcode::Msync as u8,
-            [len, flags as u64, offset, self.number],
-        )
+        let request = self.wish.handle.request(Opcode::Msync as u8)?;
+        self.ask(request, [len, flags as u64, offset, self.number])
     }
 
-    fn ask(self: &Arc<Self>, opcode: u8, [a, b, c, d]: [u64; 4]) -> Result<()> {
-        let handle = &self.wish.handle;
-        handle
-            .request(opcode)?
-            .ask([handle.number, a, b, c, d, 0], self)
-            .map(drop)
+    fn ask(self: &Arc<Self>, mut request: Request, [a, b, c, d]: [u64; 4]) -> Result<()> {
+        let args = [self.wish.handle.number, a, b, c, d, 0];
+        request.ask(args, self).map(drop)
     }
 
     /// Drops a reference. If it is the last, waits until the daemon has heard.
@@ -194,7 +199,15 @@ impl FileMapping {
         } else {
             0
         };
-        [handle.number, *len, flags as u64, *offset, self.number, 0]
+        let growth = *self.growth.get_mut();
+        [
+            handle.number,
+            *len,
+            flags as u64,
+            *offset,
+            self.number,
+            growth,
+        ]
     }
 }
 

@@ -41,6 +41,8 @@ pub struct Scheme {
     objects: Objects,
     /// Whether the daemon has said that an `Fsync` would have nothing to do.
     pub is_synced: AtomicBool,
+    /// Whether a daemon has agreed to buffers that clients can change, or that it cannot.
+    pub borrows: AtomicBool,
 }
 
 #[derive(Default)]

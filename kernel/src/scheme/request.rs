@@ -38,6 +38,8 @@ pub struct Request<'a> {
     opcode: u8,
     /// The second handle of a call on two.
     pub other: Option<u64>,
+    /// For a fault: the pages of the mapping before the one that it needs.
+    pub pages_before: u16,
 }
 
 impl<'a> Request<'a> {
@@ -48,6 +50,7 @@ impl<'a> Request<'a> {
             slot: Some(scheme.take_slot()?),
             opcode,
             other: None,
+            pages_before: 0,
         })
     }
 
@@ -65,8 +68,8 @@ impl<'a> Request<'a> {
             Payload::Copy => (true, None),
             Payload::Zeros => (false, None),
         };
-        let window = &self.scheme.window;
-        let address = self.slot().attach(window, buffer, filled, lend)?;
+        let scheme = self.scheme;
+        let address = self.slot().attach(scheme, buffer, filled, lend)?;
         if let Payload::Zeros = payload {
             self.slot().wipe(buffer.len());
         }
@@ -178,13 +181,16 @@ impl<'a> Request<'a> {
         let mut sqe_flags = SqeFlags::empty();
         if let Some(other) = self.other {
             (sqe_flags, args[5]) = (SqeFlags::MULTIPLE_IDS, other);
-        } else if self.opcode != Opcode::Call as u8 && self.opcode != Opcode::StdFsCall as u8 {
+        } else if self.opcode != Opcode::Call as u8
+            && self.opcode != Opcode::StdFsCall as u8
+            && self.opcode != Opcode::Munmap as u8
+        {
             args[5] = thread.process.identity.ids();
         }
         Sqe {
             opcode: self.opcode,
             sqe_flags,
-            _rsvd: 0,
+            _rsvd: self.pages_before,
             tag,
             args,
             caller: thread.process.pid,

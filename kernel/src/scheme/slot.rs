@@ -12,6 +12,7 @@ use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem::offset_of;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::Scheme;
 use super::window::Window;
@@ -196,7 +197,7 @@ impl Slot {
     #[inline]
     pub fn attach(
         &mut self,
-        window: &Window,
+        scheme: &Scheme,
         buffer: UserSlice,
         filled: bool,
         lend: Option<Rights>,
@@ -208,10 +209,11 @@ impl Slot {
             return Ok(self.address + SHORT_BUFFER);
         }
         if buffer.len() > COPY_LIMIT {
-            return self.attach_long(window, buffer, filled, lend);
+            let lend = lend.filter(|_| scheme.borrows.load(Relaxed));
+            return self.attach_long(&scheme.window, buffer, filled, lend);
         }
         if self.more.len() * PAGE_SIZE < buffer.len() {
-            self.grow(window, buffer.len())?;
+            self.grow(&scheme.window, buffer.len())?;
         }
         if filled {
             self.transfer_pages(buffer, Rights::READ)?;

@@ -38,6 +38,7 @@ impl Socket {
             window: Window::new()?,
             objects: Default::default(),
             is_synced: false.into(),
+            borrows: false.into(),
         })))
     }
 

@@ -113,6 +113,7 @@ fn dispatch_others(
 
         SYS_SCHEME_CREATE => socket::create(),
         SYS_SET_SYNCED => socket::set_synced(a, b != 0).map(done),
+        SYS_BORROW_BUFFERS => socket::borrow_buffers(a).map(done),
         SYS_GRANT => socket::grant(a, b as u64, c, d).map(done),
         SYS_WRITE_PROTECT => {
             socket::restrict(a, b as u64, c, d, Restriction::WriteProtect).map(done)

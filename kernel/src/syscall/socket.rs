@@ -80,6 +80,11 @@ pub fn set_synced(fd: usize, is_synced: bool) -> Result<()> {
     Ok(())
 }
 
+pub fn borrow_buffers(fd: usize) -> Result<()> {
+    files().socket(fd)?.0.borrows.store(true, SeqCst);
+    Ok(())
+}
+
 /// Only the daemon may change an object, so that its death takes back all that was granted.
 fn object(fd: usize, number: u64) -> Result<Option<Arc<Object>>> {
     let socket = files().socket(fd)?;

@@ -61,6 +61,9 @@ fn run() -> Result<WaitStatus, String> {
     let tmp = temporary::mount(&bundle).doing("set up /tmp")?;
     let here = nova_client::current_dir_handle().doing("find the file system")?;
     let socket = Socket::create().doing("create a scheme")?;
+    // SAFETY: a stream only copies out of a write's bytes, and into a read's.
+    #[expect(unsafe_code, reason = "a long buffer is the client's memory")]
+    unsafe { socket.borrow_long_buffers() }.doing("borrow buffers")?;
     let (board, readable_board) = Board::new().doing("share a page")?;
     let mut server = Server::new(Box::leak(Box::new(socket)), board).doing("reach the console")?;
 

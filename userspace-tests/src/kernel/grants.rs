@@ -4,9 +4,11 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
 use runtime::abi::HUGE_PAGE_SIZE;
+use runtime::capability::Rights;
 use runtime::error::{EACCES, ENOSPC};
 use runtime::futex;
 use runtime::memory::{MAP_POPULATE, MapFlags, PageState};
+use runtime::scheme::Operation;
 
 use super::toy::{self, STALLED_PAGE, Seen, Toy};
 use super::*;
@@ -14,6 +16,8 @@ use super::*;
 suite! {
     tests: [
         faults_go_to_the_scheme_until_it_has_granted,
+        a_fault_tells_how_far_its_mapping_goes_both_ways,
+        an_unmap_tells_how_far_its_mapping_grew,
         a_private_mapping_stores_to_copies,
         a_refused_fault_kills_only_the_mapper,
         no_cpu_stores_to_a_frame_once_it_is_replaced,
@@ -63,6 +67,40 @@ fn faults_go_to_the_scheme_until_it_has_granted() {
             EACCES
         );
     });
+}
+
+fn a_fault_tells_how_far_its_mapping_goes_both_ways() {
+    let toy = Toy::new();
+    let mapper = fork(|| {
+        let mapping = Mapping::new(&toy.root, 4096, 16 * PAGE_SIZE, READ_WRITE | SHARED).unwrap();
+        mapping
+            .protect(0..2 * PAGE_SIZE, MapFlags::PROT_READ)
+            .unwrap();
+        mapping.write(5 * PAGE_SIZE, &[1]);
+    });
+    let map = toy.socket.next(None, None).unwrap();
+    let reply = map.reply_with_object(toy::OBJECT, Rights::all());
+    let fault = toy.socket.next(Some(reply), None).unwrap();
+    let Operation::Fault { page, pages, .. } = fault.operation() else {
+        panic!("{fault:?}");
+    };
+    assert_eq!([fault.pages_before_fault(), page, pages], [3, 6, 11]);
+    kill(mapper);
+}
+
+fn an_unmap_tells_how_far_its_mapping_grew() {
+    let toy = Toy::new();
+    let mapper = fork(|| {
+        let mut mapping = Mapping::new(&toy.root, 4096, PAGE_SIZE, READ_WRITE | SHARED).unwrap();
+        for pages in [5, 2] {
+            mapping.resize(pages * PAGE_SIZE).unwrap();
+        }
+    });
+    let map = toy.socket.next(None, None).unwrap();
+    let reply = map.reply_with_object(toy::OBJECT, Rights::all());
+    let unmap = toy.socket.next(Some(reply), None).unwrap();
+    assert_eq!(unmap.growth_before_unmap(), 4 * PAGE_SIZE as u64);
+    kill(mapper);
 }
 
 fn a_private_mapping_stores_to_copies() {

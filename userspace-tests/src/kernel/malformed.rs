@@ -48,7 +48,8 @@ const SHAPES: &[(usize, &str)] = &[
     (SYS_DESCRIBE, "dp"), (SYS_REVOKE_DERIVED, "d"), (SYS_PORT_READ, "dxs"), (SYS_PORT_WRITE, "dxsx"),
     (SYS_INTERRUPT_WAIT, "dss"), (SYS_MEMORY_ERROR_WAIT, "ds"), (SYS_SCHEME_CREATE, ""),
     (SYS_REPLY_RECEIVE, "dxxs"), (SYS_GRANT, "dops"), (SYS_WRITE_PROTECT, "doxx"), (SYS_REVOKE, "doxx"),
-    (SYS_THREAD_INTERRUPT, "x"), (SYS_THREAD_ID, ""), (SYS_SET_BASE, "xx"), (0, "xxxxx"),
+    (SYS_THREAD_INTERRUPT, "x"), (SYS_THREAD_ID, ""), (SYS_SET_BASE, "xx"), (SYS_BORROW_BUFFERS, "d"),
+    (0, "xxxxx"),
 ];
 
 /// These usually end the process, or fill the log, so they come only at the end of its turn.

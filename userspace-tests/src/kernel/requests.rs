@@ -2,12 +2,13 @@
 
 use alloc::vec;
 use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
 
-use runtime::abi::number::SYS_READ;
+use runtime::abi::number::{SYS_READ, SYS_WRITE};
 use runtime::abi::scheme::COPY_LIMIT;
 use runtime::error::*;
 use runtime::flag::CallFlags;
-use runtime::scheme::{NewFdFlags, Operation, Socket};
+use runtime::scheme::{NewFdFlags, Operation, Request, Socket};
 
 use super::toy::{self, Seen, Toy, pattern};
 use super::*;
@@ -15,6 +16,9 @@ use super::*;
 suite! {
     tests: [
         buffers_of_every_size_arrive_whole,
+        borrowed_buffers_of_every_size_arrive_whole,
+        a_payload_is_the_daemons_own_unless_it_borrows,
+        a_fork_keeps_out_of_a_read_that_is_under_way,
         a_buffer_shows_nothing_of_an_earlier_request,
         many_clients_each_get_their_own_answer,
         the_kernel_vouches_for_credentials,
@@ -43,7 +47,23 @@ const SIZES: [usize; 10] = [
 ];
 
 fn buffers_of_every_size_arrive_whole() {
+    send_buffers_of_every_size(false);
+}
+
+fn borrowed_buffers_of_every_size_arrive_whole() {
+    send_buffers_of_every_size(true);
+}
+
+fn borrow(toy: &Toy) {
+    // SAFETY: no test changes a buffer that the daemon looks at, and it stores to no borrowed `Write`.
+    unsafe { toy.socket.borrow_long_buffers() }.unwrap();
+}
+
+fn send_buffers_of_every_size(borrows: bool) {
     Toy::run(|toy| {
+        if borrows {
+            borrow(toy);
+        }
         let shared = Capability::create_memory(2 << 20)
             .unwrap()
             .map(READ_WRITE)
@@ -80,6 +100,54 @@ fn buffers_of_every_size_arrive_whole() {
             assert_eq!(errno(read), EFAULT);
         }
     });
+}
+
+/// Has a thread read or write all of `buffer`, and runs `meanwhile` with the request in hand.
+fn during_transfer(toy: &Toy, buffer: &Mapping, call: usize, meanwhile: impl FnOnce(&mut Request)) {
+    let arguments = [toy.root.raw(), buffer.as_ptr() as usize, buffer.len()];
+    // SAFETY: the buffer is a mapping, to which there is no reference.
+    let transfer = || assert_eq!(unsafe { syscall(call, arguments) }, Ok(buffer.len()));
+    thread::scope(|scope| {
+        scope.spawn(transfer).unwrap();
+        let mut request = toy.socket.next(None, None).unwrap();
+        meanwhile(&mut request);
+        toy.socket.send(request.reply(Ok(buffer.len()))).unwrap();
+    });
+}
+
+fn a_payload_is_the_daemons_own_unless_it_borrows() {
+    let (toy, buffer) = (Toy::new(), Mapping::anonymous(2 * COPY_LIMIT).unwrap());
+    let first = word(&buffer, 0);
+    for call in [SYS_WRITE, SYS_READ] {
+        first.store(0, SeqCst);
+        during_transfer(&toy, &buffer, call, |request| {
+            first.store(1, SeqCst);
+            assert_eq!(core::mem::replace(&mut request.payload_mut()[0], 2), 0);
+            assert_eq!(first.load(SeqCst), 1);
+        });
+    }
+    borrow(&toy);
+    during_transfer(&toy, &buffer, SYS_READ, |request| {
+        request.payload_mut()[0] = 3;
+        assert_eq!(first.load(SeqCst), 3);
+    });
+}
+
+fn a_fork_keeps_out_of_a_read_that_is_under_way() {
+    let (toy, buffer) = (Toy::new(), Mapping::anonymous(2 * COPY_LIMIT).unwrap());
+    let filled = shared_page();
+    borrow(&toy);
+    during_transfer(&toy, &buffer, SYS_READ, |request| {
+        let child = fork(|| {
+            eventually(|| word(&filled, 0).load(SeqCst) == 1);
+            assert_eq!(word(&buffer, 0).load(SeqCst), 0);
+        });
+        word(&buffer, 8).store(2, SeqCst);
+        request.payload_mut()[0] = 1;
+        word(&filled, 0).store(1, SeqCst);
+        join(child);
+    });
+    assert_eq!([0, 8].map(|at| word(&buffer, at).load(SeqCst)), [1, 2]);
 }
 
 fn a_buffer_shows_nothing_of_an_earlier_request() {

@@ -107,6 +107,18 @@ impl Socket {
         command(SYS_SET_SYNCED, [self.0.raw(), is_synced.into()]).map(drop)
     }
 
+    /// Saves copying the payload of a `Read` or a `Write` that is longer than
+    /// [`COPY_LIMIT`](abi::scheme::COPY_LIMIT). For the rest of the scheme's life, such a payload may
+    /// be the client's own pages, which its other threads can change at any time.
+    ///
+    /// # Safety
+    ///
+    /// This daemon and its successors only copy out of the payload of a long `Write`, which is
+    /// read-only, and into that of a long `Read`. They never count on two loads of a byte to agree.
+    pub unsafe fn borrow_long_buffers(&self) -> Result<()> {
+        command(SYS_BORROW_BUFFERS, [self.0.raw()]).map(drop)
+    }
+
     /// Puts frames behind pages of `object`. Where a page had another frame, every mapper has lost
     /// that one by the time this returns. Does nothing if nobody maps the object.
     ///

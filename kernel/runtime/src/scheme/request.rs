@@ -253,22 +253,34 @@ impl Request<'_> {
         unsafe { &*self.message }
     }
 
-    /// The client's buffer; empty for an operation that has none.
-    ///
-    /// Up to [`COPY_LIMIT`] bytes it is a private copy. A longer one may be the client's own pages,
-    /// which its other threads can change: read each byte of it once.
+    /// For a `Fault`: how many pages of the same mapping, with the same rights, lie before its page.
+    /// It counts no further than 65,535.
+    #[inline]
+    pub fn pages_before_fault(&self) -> u64 {
+        self.sqe._rsvd.into()
+    }
+
+    /// For an `Unmap`: the most bytes by which the mapping ever grew past its first end.
+    #[inline]
+    pub fn growth_before_unmap(&self) -> u64 {
+        self.sqe.args[5]
+    }
+
+    /// A private copy of the client's buffer; empty for an operation that has none. But see
+    /// [`Socket::borrow_long_buffers`].
     #[inline]
     pub fn payload(&self) -> &[u8] {
         let (start, len) = self.buffer();
-        // SAFETY: the kernel keeps the buffer mapped until the request is answered.
+        // SAFETY: the kernel keeps the buffer mapped until the request is answered. Only this
+        // request reaches it, unless the caller of `borrow_long_buffers` has taken that on.
         unsafe { slice::from_raw_parts(start, len) }
     }
 
-    /// The client's buffer, to fill. That of a long `Write` is read-only.
+    /// The same, to fill.
     #[inline]
     pub fn payload_mut(&mut self) -> &mut [u8] {
         let (start, len) = self.buffer();
-        // SAFETY: as in `payload`, and no other request shares the addresses.
+        // SAFETY: as in `payload`, and a copy is writable.
         unsafe { slice::from_raw_parts_mut(start, len) }
     }
 
