@@ -26,6 +26,8 @@ pub enum Error {
     SymlinkLoop,
     #[error("no space left on the device")]
     NoSpace,
+    #[error("the file system has used up its budget of DRAM")]
+    NoMemory,
     #[error("the file would be larger than 1 PiB")]
     FileTooLarge,
     #[error("too many hard links")]
@@ -135,6 +137,7 @@ impl Error {
             | Self::BackingFailed(_) => 5,
             Self::PastEnd => 6,
             Self::AttributeTooLarge => 7,
+            Self::NoMemory => 12,
             Self::AccessDenied => 13,
             Self::Busy(_) => 16,
             Self::Exists => 17,

@@ -220,4 +220,12 @@ impl FileSystem {
         self.sync_mapped(node, crate::mapping::ALL_PAGES)?;
         self.volume.store.media.sync()
     }
+
+    /// [`sync`](Self::sync) for every file. It costs by the files that have been stored to.
+    pub fn sync_all(&self) -> Result<()> {
+        if !self.volume.options.read_only {
+            self.volume.with_space(|| self.volume.seal_all())?;
+        }
+        self.volume.store.media.sync()
+    }
 }

@@ -84,6 +84,8 @@ pub struct MountOptions {
     pub read_only: bool,
     /// Overwrite file data in place, without atomicity. Refused on a [`Protection::Full`] image.
     pub relaxed: bool,
+    /// Leave access times alone when files are read and directories listed.
+    pub noatime: bool,
     /// Keep the media read-only except while an operation stores to it.
     pub write_protect: bool,
     /// Delays that make the media act as a slower kind. The default adds none.
@@ -110,6 +112,7 @@ impl Default for MountOptions {
         Self {
             read_only: false,
             relaxed: false,
+            noatime: false,
             write_protect: false,
             profile: MediaProfile::default(),
             counters: false,
@@ -138,6 +141,7 @@ impl FromStr for MountOptions {
             match (name, value) {
                 ("", None) => {}
                 ("relaxed", None) => options.relaxed = true,
+                ("noatime", None) => options.noatime = true,
                 ("write-protect", None) => options.write_protect = true,
                 ("counters", None) => options.counters = true,
                 ("trace", None) => options.trace = true,
@@ -156,7 +160,7 @@ impl FromStr for MountOptions {
                 _ => {
                     return Err(Error::Invalid(
                         "the mount options are counters, trace, stt-ram, pcm, read-latency=NS, \
-                         flush-latency=NS, write-bandwidth=SIZE, relaxed and write-protect",
+                         flush-latency=NS, write-bandwidth=SIZE, noatime, relaxed and write-protect",
                     ));
                 }
             }

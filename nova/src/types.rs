@@ -176,6 +176,9 @@ pub struct Changes {
     pub uid: Option<u32>,
     /// The group.
     pub gid: Option<u32>,
+    /// Makes this a `chown` even if it names neither owner nor group. The file then still loses
+    /// its privileges, and its change time moves.
+    pub is_chown: bool,
     /// The access time.
     pub accessed: Option<SetTime>,
     /// The modification time.
@@ -227,6 +230,8 @@ bitflags::bitflags! {
         const NO_FOLLOW = 1 << 6;
         /// Make a file with no name, as if in the directory that the path names.
         const TEMPORARY = 1 << 7;
+        /// Check that the caller owns the file, and so may read it without a trace.
+        const NO_ATIME = 1 << 8;
     }
 }
 

@@ -63,9 +63,22 @@ impl FileSystem {
                     None => {}
                 }
             }
+            if changes.changes_owner() && !node.is_directory() {
+                entries.extend(transaction.drop_capabilities(&state.file));
+            }
             entries.push(transaction.entry(stamped_now, owner.unwrap_or(Body::Stamp)));
             transaction.commit_to(node, &mut state, &entries)
         })
+    }
+}
+
+impl Changes {
+    fn changes_owner(&self) -> bool {
+        self.is_chown || self.names_owner()
+    }
+
+    fn names_owner(&self) -> bool {
+        self.uid.is_some() || self.gid.is_some()
     }
 }
 
@@ -105,8 +118,12 @@ fn stat_of(ino: u64, file: &File) -> Stat {
 
 /// The entry for the mode and owner after `changes`, if they touch either and are allowed.
 fn new_owner(file: &File, changes: &Changes, who: &Credentials) -> Result<Option<Body<'static>>> {
-    let is_chown = changes.uid.is_some() || changes.gid.is_some();
-    if !is_chown && changes.mode.is_none() {
+    let mode_after_chown = match file.kind() {
+        FileKind::Directory => file.mode,
+        _ => who.unprivileged_mode(file),
+    };
+    let drops_bits = changes.is_chown && mode_after_chown != file.mode;
+    if !drops_bits && !changes.names_owner() && changes.mode.is_none() {
         return Ok(None);
     }
     if changes.mode.is_some() && file.kind() == FileKind::Symlink {
@@ -123,8 +140,7 @@ fn new_owner(file: &File, changes: &Changes, who: &Credentials) -> Result<Option
     let mode = match changes.mode {
         Some(mode) if who.speaks_for(gid) => mode & PERMISSION_BITS,
         Some(mode) => mode & PERMISSION_BITS & !SET_GID,
-        None if file.kind() == FileKind::Directory => file.mode,
-        None => who.unprivileged_mode(file),
+        None => mode_after_chown,
     };
     Ok(Some(Body::Owner { mode, uid, gid }))
 }

@@ -20,13 +20,13 @@ impl FileSystem {
         cookie: u64,
         visit: impl FnMut(DirEntry) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.read_dir_unnoticed(directory, cookie, visit)?;
+        self.read_dir_noatime(directory, cookie, visit)?;
         self.note_access(directory, self.volume.read(directory)?);
         Ok(())
     }
 
     /// [`read_dir`](Self::read_dir), leaving the access time alone.
-    pub(crate) fn read_dir_unnoticed(
+    pub fn read_dir_noatime(
         &self,
         directory: &Node,
         cookie: u64,
@@ -35,7 +35,7 @@ impl FileSystem {
         let state = self.volume.read(directory)?;
         let names = state.file.directory()?;
         if state.file.links == 0 {
-            return Ok(());
+            return Err(Error::NotFound);
         }
         let dots = [
             (&b"."[..], directory.ino(), 1),
@@ -62,6 +62,16 @@ impl FileSystem {
             self.list_snapshots(cookie, visit);
         }
         Ok(())
+    }
+
+    /// A cookie above that of every name there now, and no higher than that of any new one. A
+    /// listing that stops there ends even if it makes a name for each one that it meets.
+    pub fn listing_end(&self, directory: &Node) -> Result<u64> {
+        let end = self.volume.read(directory)?.file.directory()?.next_cookie();
+        Ok(match directory.ino() {
+            SNAPSHOTS_INO => FIRST_COOKIE + u64::from(self.volume.epoch()),
+            _ => end,
+        })
     }
 
     fn list_snapshots(&self, cookie: u64, mut visit: impl FnMut(DirEntry) -> ControlFlow<()>) {

@@ -56,6 +56,11 @@ impl FileSystem {
         who.check(&self.volume.read(node)?.file, wanted)
     }
 
+    /// Checks that the caller is the file's owner or the superuser, as `O_NOATIME` asks.
+    pub fn check_owner(&self, node: &Node, who: &Credentials) -> Result<()> {
+        who.check_owns(&self.volume.read(node)?.file)
+    }
+
     fn open_or_create(
         &self,
         walk: &mut Walk,
@@ -111,6 +116,9 @@ impl FileSystem {
             _ => {}
         }
         self.access(&node, wanted, who)?;
+        if flags.contains(OpenFlags::NO_ATIME) {
+            self.check_owner(&node, who)?;
+        }
         if flags.contains(OpenFlags::TRUNCATE) && node.kind() == FileKind::File {
             self.truncate(&node, 0, who)?;
         }

@@ -123,6 +123,7 @@ impl Volume {
         let transaction = self.begin(Priority::Normal);
         let only_data_changes = end <= file.size
             && Plan::by(who, file, file.size).mode == file.mode
+            && transaction.drop_capabilities(file).is_none()
             && was_just_modified(file, transaction.now);
         if !only_data_changes || !transaction.may_overwrite(&extent) {
             return Ok(false);

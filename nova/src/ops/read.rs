@@ -36,14 +36,12 @@ impl FileSystem {
         Ok(length)
     }
 
-    /// [`read`](Self::read) for a caller that holds the lock, leaving the access time alone.
-    pub(crate) fn read_locked(
-        &self,
-        node: &Node,
-        file: &File,
-        offset: u64,
-        into: &mut [u8],
-    ) -> Result<usize> {
+    /// [`read`](Self::read), leaving the access time alone.
+    pub fn read_noatime(&self, node: &Node, offset: u64, into: &mut [u8]) -> Result<usize> {
+        self.read_locked(node, &self.volume.read(node)?.file, offset, into)
+    }
+
+    fn read_locked(&self, node: &Node, file: &File, offset: u64, into: &mut [u8]) -> Result<usize> {
         node.check_regular()?;
         let _pin = self.volume.pin_view(node)?;
         let length = file.size.saturating_sub(offset).min(into.len() as u64) as usize;
@@ -116,7 +114,8 @@ impl FileSystem {
     /// Updates the access time if `relatime` asks for it.
     #[inline]
     pub(super) fn note_access(&self, node: &Node, state: ReadGuard<State>) {
-        if self.volume.check_writable(node).is_ok()
+        if !self.volume.options.noatime
+            && self.volume.check_writable(node).is_ok()
             && access_time_is_stale(&state.file, self.volume.platform().now())
         {
             drop(state);

@@ -23,6 +23,7 @@ const SMALL_WRITE: usize = 1024;
 pub(crate) struct Plan {
     pub size: u64,
     pub mode: u32,
+    pub drops_capabilities: bool,
     pub stamps: Stamps,
     pub priority: Priority,
 }
@@ -32,12 +33,13 @@ impl Plan {
         Self {
             size: file.size,
             mode: file.mode,
+            drops_capabilities: false,
             stamps: Stamps::CONTENTS,
             priority: Priority::Normal,
         }
     }
 
-    /// A change by anyone but the superuser costs the file its set-id bits.
+    /// A change costs the file its capabilities, and its set-id bits unless the superuser makes it.
     #[inline]
     pub fn by(who: &Credentials, file: &File, size: u64) -> Self {
         let mode = if who.is_root() {
@@ -48,6 +50,7 @@ impl Plan {
         Self {
             size,
             mode,
+            drops_capabilities: true,
             ..Self::keeping_size(file)
         }
     }
@@ -100,6 +103,11 @@ impl Volume {
                     gid: file.gid,
                 },
             ));
+        }
+        if plan.drops_capabilities
+            && let Some(entry) = transaction.drop_capabilities(file)
+        {
+            entries.push(entry);
         }
         transaction.commit_to(node, state, &entries)
     }

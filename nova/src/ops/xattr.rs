@@ -13,6 +13,8 @@ use crate::{Access, Credentials, Error, FileKind, FileSystem, Node, Result, Xatt
 
 /// Holds the number of the NUMA node that a file's new blocks should come from.
 const PREFERRED_NODE: &[u8] = b"system.numa_node";
+/// Holds the privileges that Linux gives a program, much as the set-uid bit does.
+const CAPABILITIES: &[u8] = b"security.capability";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Namespace {
@@ -114,6 +116,15 @@ fn parse_node(value: &[u8]) -> Option<u32> {
 }
 
 impl Transaction<'_> {
+    /// The entry that takes a program's capabilities, if it has any, now that it is no longer
+    /// what they were given to.
+    #[inline]
+    pub(super) fn drop_capabilities(&self, file: &File) -> Option<Entry<'static>> {
+        let body = Body::DropValue { name: CAPABILITIES };
+        (!file.values.is_empty() && file.values.contains_key(CAPABILITIES))
+            .then(|| self.entry(Stamps::CHANGED, body))
+    }
+
     /// The entries that set a value, a piece to each.
     pub(super) fn value_entries<'e>(
         &self,

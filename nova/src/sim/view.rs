@@ -247,7 +247,7 @@ pub(super) fn find(fs: &FileSystem, at: &Node, path: &str) -> crate::Result<Node
 /// A directory's names in order, after checking its `.` and `..`.
 fn list(fs: &FileSystem, dir: &Node, parent: u64) -> Checked<Vec<(String, u64, FileKind)>> {
     let mut names = Vec::new();
-    fs.read_dir_unnoticed(dir, 0, |entry| {
+    fs.read_dir_noatime(dir, 0, |entry| {
         names.push((
             String::from_utf8_lossy(entry.name).into_owned(),
             entry.ino,
@@ -336,8 +336,7 @@ fn read_data(fs: &FileSystem, node: &Node, size: u64, content: &mut Content) -> 
                 data => data? / PAGE_SIZE * PAGE_SIZE,
             };
         }
-        let state = fs.volume.read(node)?;
-        match fs.read_locked(node, &state.file, offset, &mut buffer) {
+        match fs.read_noatime(node, offset, &mut buffer) {
             Err(Error::DataLost { .. }) => {
                 lost_pages.push(offset / PAGE_SIZE);
                 offset += PAGE_SIZE;

@@ -1,5 +1,6 @@
 //! Taking, deleting, listing and rolling back to snapshots.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
@@ -65,13 +66,18 @@ impl FileSystem {
 
     /// The snapshots, oldest first.
     pub fn snapshots(&self) -> Vec<SnapshotInfo> {
+        self.snapshots_from(0, usize::MAX)
+    }
+
+    /// At most `most` of the snapshots whose ids are `first` or above, oldest first.
+    pub fn snapshots_from(&self, first: u32, most: usize) -> Vec<SnapshotInfo> {
         let table = self.volume.snapshots.table.read(self.volume.platform());
-        let committed = table
-            .by_id
-            .values()
+        let committed = (table.by_id.range(first..).map(|(_, listed)| listed))
             .filter(|(snapshot, _)| table.is_committed(snapshot));
-        let mut previous = 0;
+        let before = table.by_id.range(..first).next_back();
+        let mut previous = before.map_or(0, |(&id, _)| id);
         committed
+            .take(most)
             .map(|(snapshot, manifest)| SnapshotInfo {
                 name: snapshot.name.to_vec(),
                 id: snapshot.id,
@@ -92,17 +98,8 @@ impl FileSystem {
     /// Makes the live tree what it was in a snapshot, which stays. Later snapshots are deleted if
     /// `force` is set, and are a reason to refuse if not. So is any [`Node`](crate::Node) held.
     pub fn rollback(&mut self, name: &[u8], force: bool, who: &Credentials) -> Result<()> {
-        self.check_may_manage_snapshots(who)?;
+        let snapshot = self.rollback_target(name, force, who)?;
         let (volume, platform) = (&*self.volume, self.volume.platform());
-        let snapshot = volume
-            .snapshots
-            .by_name(platform, name)
-            .ok_or(Error::NotFound)?;
-        if !force && volume.snapshots.next_after(platform, snapshot.id).is_some() {
-            return Err(Error::Busy(
-                "later snapshots would be lost, which takes --force",
-            ));
-        }
         let in_use = volume.inodes_in_use();
         if in_use
             .iter()
@@ -133,9 +130,32 @@ impl FileSystem {
         Ok(())
     }
 
+    /// Fails as [`rollback`](Self::rollback) would for any reason but open files. A server asks
+    /// this before it stops its workers.
+    pub fn check_rollback(&self, name: &[u8], force: bool, who: &Credentials) -> Result<()> {
+        self.rollback_target(name, force, who).map(drop)
+    }
+
+    fn rollback_target(
+        &self,
+        name: &[u8],
+        force: bool,
+        who: &Credentials,
+    ) -> Result<Arc<Snapshot>> {
+        self.check_may_manage_snapshots(who)?;
+        let (snapshots, platform) = (&self.volume.snapshots, self.volume.platform());
+        let snapshot = snapshots.by_name(platform, name).ok_or(Error::NotFound)?;
+        if !force && snapshots.next_after(platform, snapshot.id).is_some() {
+            return Err(Error::Busy(
+                "later snapshots would be lost, which takes --force",
+            ));
+        }
+        Ok(snapshot)
+    }
+
     fn check_may_manage_snapshots(&self, who: &Credentials) -> Result<()> {
         self.volume.check_writable(&self.root)?;
-        who.check_owns(&self.volume.read(&self.root)?.file)
+        self.check_owner(&self.root, who)
     }
 }
 

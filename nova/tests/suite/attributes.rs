@@ -1,7 +1,12 @@
 //! Times and extended attributes.
 
+use std::ops::ControlFlow;
+
 use nova::sim::Mode;
-use nova::{Error, Platform, SetTime, Timestamp, XattrMode};
+use nova::{
+    Credentials, Error, FallocateMode, FileSystem, OpenFlags, Platform, SetTime, Timestamp,
+    XattrMode,
+};
 
 use crate::support::{Paths, ROOT, changes, errno, machine};
 
@@ -23,6 +28,66 @@ fn a_read_sets_the_access_time_only_as_relatime_does() {
             machine.fs().stat_of("f").accessed.seconds,
             second.seconds + expected
         );
+    }
+}
+
+#[test]
+fn noatime_leaves_the_access_time_and_is_the_owners_to_ask_for() {
+    let mut machine = machine(
+        Mode::FULL,
+        "mkdir d; create d/f; chown d/f 1 1; append d/f 1",
+    );
+    let times = |fs: &FileSystem| ["d", "d/f"].map(|path| fs.stat_of(path).accessed);
+    let (fs, before) = (machine.fs(), times(machine.fs()));
+    let open_as = |uid| fs.open_as("d/f", OpenFlags::NO_ATIME, &Credentials::new(uid, 1, &[]));
+    assert_eq!(open_as(2).err(), Some(Error::NotPermitted));
+    assert_eq!(fs.read_noatime(&open_as(1).unwrap(), 0, &mut [0]), Ok(1));
+    let listed = fs.read_dir_noatime(&fs.at("d").unwrap(), 0, |_| ControlFlow::Continue(()));
+    assert_eq!((listed, times(fs)), (Ok(()), before));
+
+    let (media, platform) = (machine.unmounted_image(), machine.platform().clone());
+    let fs = FileSystem::mount(media.unwrap(), platform, &"noatime".parse().unwrap()).unwrap();
+    assert_eq!((fs.get("d/f").len(), fs.names("d").len()), (1, 1));
+    assert_eq!(times(&fs), before);
+}
+
+#[test]
+fn a_chown_that_names_nobody_still_drops_privileges() {
+    let machine = machine(Mode::FULL, "create f; chown f 1 1; chmod f 6755");
+    let (fs, file) = (machine.fs(), machine.find("f").unwrap());
+    let chown_as = |uid, seconds| {
+        machine.platform().set_time(Timestamp {
+            seconds,
+            nanoseconds: 0,
+        });
+        let who = Credentials::new(uid, uid, &[]);
+        let result = fs.set_attributes(&file, &changes(|c| c.is_chown = true), &who);
+        result.map(|()| (fs.stat_of("f").mode, fs.stat_of("f").changed.seconds))
+    };
+    assert_eq!(chown_as(2, 7), Err(Error::NotPermitted));
+    assert_eq!(chown_as(1, 8), Ok((0o755, 8)));
+    assert_eq!(chown_as(2, 9), Ok((0o755, 9)));
+}
+
+#[test]
+fn a_program_loses_its_capabilities_with_its_contents_or_its_owner() {
+    let name = b"security.capability";
+    for mode in [Mode::FULL, Mode::RELAXED] {
+        let machine = machine(mode, "create f; append f 9000");
+        let (fs, file) = (machine.fs(), machine.find("f").unwrap());
+        let outlives = |change: &dyn Fn() -> nova::Result<()>| {
+            fs.set_xattr(&file, name, b"x", XattrMode::Any, ROOT)
+                .unwrap();
+            change().unwrap();
+            fs.get_xattr(&file, name, ROOT).is_ok()
+        };
+        let set = |changes| fs.set_attributes(&file, &changes, ROOT);
+        assert!(outlives(&|| set(changes(|c| c.mode = Some(0o700)))));
+        assert!(!outlives(&|| set(changes(|c| c.gid = Some(0)))));
+        assert!(!outlives(&|| fs.write(&file, 0, b"x", ROOT)));
+        assert!(!outlives(&|| fs.truncate(&file, 9000, ROOT)));
+        let allocate = || fs.fallocate(&file, FallocateMode::Allocate, 0, 1, ROOT);
+        assert!(!outlives(&allocate));
     }
 }
 

@@ -293,3 +293,40 @@ fn cookies_hold_through_changes_cleaning_and_remounts() {
         (0..100).map(|n| format!("keep{n}")).collect::<Vec<_>>()
     );
 }
+
+#[test]
+fn a_listing_that_renames_what_it_meets_stops_at_its_end() {
+    let machine = machine(Mode::FULL, "mkdir d; create d/a; create d/b");
+    let (fs, dir) = (machine.fs(), machine.find("d").unwrap());
+    let (end, mut cookie, mut met) = (fs.listing_end(&dir).unwrap(), 2, Vec::new());
+    loop {
+        let mut name = Vec::new();
+        let listed = fs.read_dir(&dir, cookie, |entry| {
+            (name, cookie) = (entry.name.to_vec(), entry.cookie);
+            ControlFlow::Break(())
+        });
+        listed.unwrap();
+        if cookie >= end {
+            break;
+        }
+        let renamed = fs.rename(
+            &dir,
+            &name,
+            &dir,
+            &name.repeat(2),
+            RenameMode::Replace,
+            ROOT,
+        );
+        renamed.unwrap();
+        met.push(name);
+    }
+    assert_eq!(met, [b"a", b"b"]);
+}
+
+#[test]
+fn a_removed_directory_cannot_be_listed() {
+    let machine = machine(Mode::FULL, "mkdir d; open #1 d; rmdir d");
+    let dir = machine.find("#1").unwrap();
+    let listed = machine.fs().read_dir(&dir, 0, |_| ControlFlow::Break(()));
+    assert_eq!(listed, Err(Error::NotFound));
+}

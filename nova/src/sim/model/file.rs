@@ -132,6 +132,8 @@ impl File {
     fn read(&mut self, now: Timestamp) -> Result<()> {
         if !self.is_directory() {
             self.expect_regular()?;
+        } else if self.attributes.links == 0 {
+            return Err(Error::NotFound);
         }
         let Attributes {
             accessed,
