@@ -9,6 +9,7 @@ use runtime::scheme::Request;
 use runtime::sync::{Condvar, Mutex};
 
 use crate::calls;
+use crate::quota::Account;
 use crate::service::Service;
 
 /// How many seats they have. Theirs are the first, so that a rollback waits for a long scrub
@@ -67,7 +68,7 @@ pub fn do_chores(service: &Service) {
             let outcome = service
                 .fs
                 .with(CHORES_SEAT, |fs| calls::scrub(fs, request.payload_mut()));
-            service.waiting.give_back(request.pid());
+            service.waiting.lock().give_back(Account::of(&request));
             let outcome = outcome.map_err(|failure| runtime::Error::new(failure.errno()));
             _ = service.socket.send(request.reply(outcome.map(|()| 0)));
         }

@@ -6,15 +6,15 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use nova::{FileKind, FileSystem, Node};
-use nova_protocol::{MAX_HANDLES, ROOT_HANDLE};
-use runtime::error::{EBADF, EMFILE, ENFILE, ESTALE};
+use nova_protocol::ROOT_HANDLE;
+use runtime::error::{EBADF, ESTALE};
 use runtime::flag::{O_DIRECTORY, O_RDONLY};
 use runtime::sync::{Mutex, MutexGuard};
 use spin::Once;
 
 use crate::failure::{Failure, Result, require};
 use crate::lasting::{Lasting, Receipt, Record};
-use crate::quota::Quota;
+use crate::quota::{Account, Quota};
 use crate::receipts::Effect;
 
 /// Slots are allocated so many at a time, as the table grows.
@@ -35,9 +35,16 @@ struct Slot {
 pub struct Handles {
     records: &'static [Record],
     slots: Box<[Once<Box<[Slot]>>]>,
-    freed: Mutex<Vec<u64>>,
-    /// Only a holder of `freed` moves it.
+    stock: Mutex<Stock>,
+    /// Only a holder of `stock` moves it.
     used: &'static AtomicU64,
+    /// How many hold a file that is not a directory.
+    files: AtomicU64,
+}
+
+struct Stock {
+    freed: Vec<u32>,
+    /// It ends before the records do.
     quota: Quota,
 }
 
@@ -51,27 +58,37 @@ pub struct Handle<'a> {
 
 impl Handles {
     /// Takes over the handles that the last instance left, if there was one.
-    pub fn new(lasting: &'static Lasting, fs: &FileSystem) -> Self {
+    pub fn new(lasting: &'static Lasting, fs: &FileSystem, quota: Quota) -> Self {
         let handles = Self {
             records: &lasting.handles,
             slots: lasting.handles.chunks(CHUNK).map(|_| Once::new()).collect(),
-            freed: Mutex::default(),
+            stock: Mutex::new(Stock {
+                freed: Vec::new(),
+                quota,
+            }),
             used: &lasting.header.handles_used,
-            quota: Quota::new(MAX_HANDLES, EMFILE),
+            files: AtomicU64::new(0),
         };
         let root = &handles.records[ROOT_HANDLE as usize];
         if handles.used.load(Relaxed) == 0 {
-            root.prepare(O_RDONLY, 0);
+            root.prepare(O_RDONLY, Account { pid: 0, uid: 0 });
             root.ino.store(fs.root().ino(), Release);
             handles.used.store(ROOT_HANDLE + 1, Release);
         }
         for number in ROOT_HANDLE + 1..handles.used.load(Relaxed) {
+            let mut stock = handles.stock.lock();
             match handles.get(number) {
-                Ok(handle) => handles.quota.add(handle.record.owner.load(Relaxed)),
-                Err(_) => handles.freed.lock().push(number),
+                Ok(handle) => _ = stock.quota.add(handle.record.account(), 1),
+                Err(_) => stock.freed.push(number as u32),
             }
         }
-        handles.all().for_each(|handle| handle.find_again(fs));
+        for handle in handles.all() {
+            handle.find_again(fs);
+            handles.files.fetch_add(
+                handle.node().is_ok_and(|node| is_file(&node)).into(),
+                Relaxed,
+            );
+        }
         handles
     }
 
@@ -102,23 +119,23 @@ impl Handles {
     pub fn insert(
         &self,
         receipt: &Receipt,
-        pid: u64,
+        account: Account,
         flags: usize,
         open: impl FnOnce() -> Result<Node>,
     ) -> Result<u64> {
-        self.quota.take(pid)?;
-        let number = self
-            .take_number()
-            .inspect_err(|_| self.quota.give_back(pid))?;
+        let number = self.take_number(account)?;
         let handle = self.at(number);
-        handle.record.prepare(flags, pid);
+        handle.record.prepare(flags, account);
         receipt.plan(number, Effect::OpenCommitted, number, 0);
         let node = open().inspect_err(|_| {
             // The number is about to be someone else's.
-            receipt.plan(0, Effect::None, 0, 0);
-            self.give_back(number, pid);
+            receipt.abandon();
+            self.give_back(handle);
         })?;
         let ino = node.ino();
+        if is_file(&node) {
+            self.files.fetch_add(1, Relaxed);
+        }
         handle.hold(node);
         receipt.carry_out(number, Effect::File, handle, ino);
         Ok(number)
@@ -128,30 +145,35 @@ impl Handles {
         // Init can make new descriptors for the root at any time.
         if handle.number != ROOT_HANDLE {
             receipt.carry_out(0, Effect::File, handle, 0);
-            drop(handle.slot.node.lock().take());
-            self.give_back(handle.number, handle.record.owner.load(Relaxed));
+            let node = handle.slot.node.lock().take();
+            if node.is_some_and(|node| is_file(&node)) {
+                self.files.fetch_sub(1, Relaxed);
+            }
+            self.give_back(handle);
         }
     }
 
-    fn take_number(&self) -> Result<u64> {
-        let mut freed = self.freed.lock();
-        if let Some(number) = freed.pop() {
-            return Ok(number);
-        }
-        let number = self.used.load(Relaxed);
-        require(number < self.records.len() as u64, ENFILE)?;
-        self.used.store(number + 1, Release);
-        Ok(number)
+    fn take_number(&self, account: Account) -> Result<u64> {
+        let mut stock = self.stock.lock();
+        stock.quota.take(account)?;
+        let fresh = || self.used.fetch_add(1, Release);
+        Ok(stock.freed.pop().map_or_else(fresh, u64::from))
     }
 
-    fn give_back(&self, number: u64, pid: u64) {
-        self.freed.lock().push(number);
-        self.quota.give_back(pid);
+    fn give_back(&self, handle: Handle) {
+        let mut stock = self.stock.lock();
+        stock.quota.give_back(handle.record.account());
+        stock.freed.push(handle.number as u32);
     }
 
     /// How many are open, not counting the root's.
     pub fn count(&self) -> u64 {
-        self.quota.total()
+        self.stock.lock().quota.total()
+    }
+
+    /// Whether anything but directories is open.
+    pub fn any_file(&self) -> bool {
+        self.files.load(Relaxed) != 0
     }
 
     pub fn all(&self) -> impl Iterator<Item = Handle<'_>> {
@@ -177,15 +199,28 @@ impl Handles {
     }
 }
 
+fn is_file(node: &Node) -> bool {
+    node.kind() != FileKind::Directory
+}
+
 impl Record {
+    pub fn account(&self) -> Account {
+        Account {
+            pid: self.owner.load(Relaxed),
+            uid: self.uid.load(Relaxed),
+        }
+    }
+
     /// Fills in all but the inode number, which is what makes it a handle.
-    fn prepare(&self, flags: usize, pid: u64) {
+    fn prepare(&self, flags: usize, account: Account) {
         self.generation.store(UNKNOWN, Relaxed);
         self.flags.store(flags as u64, Relaxed);
         self.offset.store(0, Relaxed);
-        self.owner.store(pid, Relaxed);
+        self.owner.store(account.pid, Relaxed);
+        self.uid.store(account.uid, Relaxed);
         self.mappings.store(0, Relaxed);
-        self.has_locked.store(0, Relaxed);
+        self.listing_end.store(0, Relaxed);
+        self.has_locked.store(false, Relaxed);
     }
 }
 

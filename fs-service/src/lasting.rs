@@ -4,20 +4,24 @@
 //! The process can die between any two stores, so each change is decided by one `Release` store.
 //! Fresh memory is all zeros, which is a service that has never run.
 
-use core::sync::atomic::AtomicU64;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use nova_protocol::STATE_SIZE;
 use runtime::capability::Capability;
 use runtime::error::{ENOMEM, Error};
 use runtime::memory::READ_WRITE;
 
+/// As many as the kernel has slots for unanswered requests.
+pub const RECEIPTS: usize = 1 << 16;
+pub const LOCKS: usize = 1 << 19;
+pub const HANDLES: usize = 1 << 20;
+
 #[repr(C)]
 pub struct Lasting {
     pub header: Header,
-    /// One for each of the kernel's slots for an unanswered request.
-    pub receipts: [Receipt; 1 << 16],
-    pub locks: [LockRecord; 1 << 19],
-    pub handles: [Record; 1 << 20],
+    pub receipts: [Receipt; RECEIPTS],
+    pub locks: [LockRecord; LOCKS],
+    pub handles: [Record; HANDLES],
 }
 
 const _: () = assert!(size_of::<Lasting>() as u64 <= STATE_SIZE);
@@ -49,10 +53,12 @@ pub struct Record {
     pub owner: AtomicU64,
     /// How many mappings it has.
     pub mappings: AtomicU64,
-    /// While it has any, the lowest page at which one started.
-    pub lowest_mapped: AtomicU64,
-    /// 1 if closing it may end a lock.
-    pub has_locked: AtomicU64,
+    /// The cookie at which the listing that is under way ends.
+    pub listing_end: AtomicU64,
+    /// The user who opened it.
+    pub uid: AtomicU32,
+    /// Whether closing it may end a lock.
+    pub has_locked: AtomicBool,
 }
 
 /// How far one request has come. [`receipts`](crate::receipts) gives the fields their meaning.
@@ -82,6 +88,7 @@ pub fn map(state: &Capability) -> runtime::Result<&'static Lasting> {
     if mapping.len() < size_of::<Lasting>() {
         return Err(Error::new(ENOMEM));
     }
-    // SAFETY: the pages stay mapped and are aligned, and every field is an atomic integer.
+    // SAFETY: the pages stay mapped and are aligned, and every field is an atomic, valid
+    // as zeros and as this program last left it.
     Ok(unsafe { &*mapping.into_raw().cast() })
 }

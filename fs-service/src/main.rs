@@ -32,6 +32,7 @@ mod receipts;
 mod sabotage;
 mod seats;
 mod service;
+mod tally;
 mod unsynced;
 mod worker;
 

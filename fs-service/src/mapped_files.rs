@@ -1,14 +1,10 @@
 //! Who maps what, so that the library hears when a file's last mapping ends.
 
-use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use hashbrown::HashMap;
 use nova::limits::{MAX_FILE_SIZE, PAGE_SIZE};
 use nova::{FileSystem, Mapper};
-use nova_protocol::MAX_MAPPINGS;
-use runtime::error::ENOMEM;
 use runtime::flag::O_WRONLY;
 use runtime::scheme::Socket;
 use runtime::sync::Mutex;
@@ -17,55 +13,45 @@ use crate::failure::Result;
 use crate::handles::{Handle, Handles};
 use crate::platform::Grants;
 use crate::quota::Quota;
+use crate::tally::Tally;
 use crate::unsynced::Unsynced;
 
 const ALL_PAGES: Range<u64> = 0..MAX_FILE_SIZE / PAGE_SIZE;
 const SHARDS: usize = 16;
 
-/// The sums of the handles' mappings, by file and by process.
+/// The sums of the handles' mappings, by file and by account.
 pub struct MappedFiles {
-    by_ino: [Mutex<HashMap<u64, u64>>; SHARDS],
-    pub by_process: Quota,
+    by_ino: [Mutex<Tally<u64>>; SHARDS],
+    pub quota: Mutex<Quota>,
     pub unsynced: Unsynced,
 }
 
 impl MappedFiles {
-    pub fn of(handles: &Handles, socket: &'static Socket) -> Self {
+    pub fn of(handles: &Handles, socket: &'static Socket, quota: Quota) -> Self {
         let writers = handles.all().filter(|handle| handle.has(O_WRONLY));
         let writable = writers.map(|handle| handle.record.mappings.load(Relaxed));
         let mapped = Self {
             unsynced: Unsynced::new(socket, writable.sum()),
             by_ino: Default::default(),
-            by_process: Quota::new(MAX_MAPPINGS, ENOMEM),
+            quota: Mutex::new(quota),
         };
         for Handle { record, .. } in handles.all() {
             let ino = record.ino.load(Relaxed);
-            for _ in 0..record.mappings.load(Relaxed) {
-                mapped.by_process.add(record.owner.load(Relaxed));
-                *mapped.shard(ino).lock().entry(ino).or_default() += 1;
+            if let count @ 1.. = record.mappings.load(Relaxed) as u32 {
+                mapped.quota.lock().add(record.account(), count);
+                mapped.shard(ino).lock().add(ino, count);
             }
         }
         mapped
     }
 
     pub fn count(&self) -> u64 {
-        self.by_process.total()
+        self.quota.lock().total()
     }
 
     /// The counts of mappings by inode number, among them that of `ino`.
-    pub fn shard(&self, ino: u64) -> &Mutex<HashMap<u64, u64>> {
+    pub fn shard(&self, ino: u64) -> &Mutex<Tally<u64>> {
         &self.by_ino[ino as usize % SHARDS]
-    }
-
-    pub fn sync_all(&self, fs: &FileSystem) -> Result<()> {
-        let inos = |shard: &Mutex<HashMap<_, _>>| Vec::from_iter(shard.lock().keys().copied());
-        let sync = |ino| match fs.node(ino).and_then(|node| fs.sync(&node)) {
-            // It has gone since, and its last unmap has synced it.
-            Err(nova::Error::Stale) => Ok(()),
-            outcome => outcome,
-        };
-        let outcomes = self.by_ino.iter().flat_map(inos).map(sync);
-        Ok(outcomes.fold(Ok(()), Result::and)?)
     }
 
     /// Takes every frame back from every client, for an unmount.
@@ -73,8 +59,8 @@ impl MappedFiles {
         let mapped = self
             .by_ino
             .iter()
-            .flat_map(|shard| core::mem::take(&mut *shard.lock()));
-        let end = |(ino, _)| {
+            .flat_map(|shard| core::mem::take(&mut *shard.lock()).into_keys());
+        let end = |ino| {
             grants.revoke(ino, ALL_PAGES);
             match fs.node(ino) {
                 // It was in a snapshot that has been deleted.

@@ -166,6 +166,17 @@ impl Receipt {
         self.stage.store(DECIDED, Release);
     }
 
+    #[inline]
+    pub fn has_committed(&self) -> bool {
+        self.stage.load(Relaxed) == DECIDED
+    }
+
+    /// Drops the plan of a request that has failed, so that a successor would run it again.
+    pub fn abandon(&self) {
+        self.stage.store(BEGUN, Release);
+        self.plan(0, Effect::None, 0, 0);
+    }
+
     /// Sets a field of `handle`, as one action with any commit that the request has made. After a
     /// commit, this must mean the same as its [`plan`](Self::plan).
     #[inline]

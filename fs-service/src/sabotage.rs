@@ -31,6 +31,7 @@ pub enum Point {
     Reply,
     Snapshot,
     WriteFault,
+    Lock,
     Settling,
     Mounted,
     /// Any store or fence.
@@ -38,7 +39,7 @@ pub enum Point {
 }
 
 /// A name, the point to wait for, and the most times to let it pass.
-const MOMENTS: [(&str, Point, u64); 8] = [
+const MOMENTS: [(&str, Point, u64); 9] = [
     ("before-commit", Point::BeforeCommit, 20),
     ("after-commit", Point::AfterCommit, 20),
     ("decided", Point::Decided, 20),
@@ -46,6 +47,7 @@ const MOMENTS: [(&str, Point, u64); 8] = [
     ("store", Point::Media, 400),
     ("snapshot", Point::Snapshot, 1),
     ("fault", Point::WriteFault, 4),
+    ("lock", Point::Lock, 8),
     ("recovery", Point::Mounted, 1),
 ];
 

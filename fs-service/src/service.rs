@@ -8,12 +8,11 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use nova::{Credentials, FileSystem, FormatOptions, MountOptions, Protection};
-use nova_protocol::{MAX_WAITING, MOUNT_POINT, SCRATCH_POINT};
+use nova_protocol::{MOUNT_POINT, SCRATCH_POINT};
 use runtime::capability::Capability;
-use runtime::env;
-use runtime::error::ENOLCK;
 use runtime::scheme::Socket;
 use runtime::sync::Mutex;
+use runtime::{env, system};
 
 use crate::background::{self, Chores};
 use crate::calls::TraceInTransit;
@@ -24,7 +23,7 @@ use crate::locks::Locks;
 use crate::mapped_files::MappedFiles;
 use crate::platform::{Grants, Guest};
 use crate::programs::Programs;
-use crate::quota::Quota;
+use crate::quota::{Quota, Quotas};
 use crate::receipts::Receipts;
 use crate::seats::{AllSeats, Seats};
 use crate::{kill_point, lasting};
@@ -39,7 +38,7 @@ pub struct Service {
     pub locks: Locks,
     pub programs: Programs,
     /// The requests that are parked until a lock is free or a scrub is done.
-    pub waiting: Quota,
+    pub waiting: Mutex<Quota>,
     pub grants: Arc<Grants>,
     pub chores: Arc<Chores>,
     pub machine_checks: AtomicU64,
@@ -95,15 +94,16 @@ impl Service {
         // Files that have no name are held until their handles have found them again.
         let (fs, _nameless) = FileSystem::restart(media, platform, &options, &open_files(lasting))
             .map_err(|error| error.to_string())?;
-        let handles = Handles::new(lasting, &fs);
+        let quotas = Quotas::for_ram(system::info().total_memory);
+        let handles = Handles::new(lasting, &fs, quotas.handles);
         kill_point!(Mounted);
         Ok(Self {
             socket,
             receipts,
-            mapped: MappedFiles::of(&handles, socket),
-            locks: Locks::new(lasting),
+            mapped: MappedFiles::of(&handles, socket, quotas.mappings),
+            locks: Locks::new(lasting, quotas.locks),
             programs: Programs::of(&handles),
-            waiting: Quota::new(MAX_WAITING, ENOLCK),
+            waiting: Mutex::new(quotas.waiting),
             handles,
             fs: Seats::new(fs, background::SEATS + workers),
             restarts,
@@ -116,6 +116,21 @@ impl Service {
         })
     }
 
+    /// Finds every reason to refuse a rollback, and disturbs nobody.
+    pub fn check_rollback(
+        &self,
+        fs: &FileSystem,
+        name: &[u8],
+        force: bool,
+        who: &Credentials,
+    ) -> Result<()> {
+        fs.check_rollback(name, force, who)?;
+        match self.handles.any_file() {
+            true => Err(nova::Error::Busy("files are open").into()),
+            false => Ok(()),
+        }
+    }
+
     /// Every process holds a directory open, so those are let go and found again afterwards.
     pub fn rollback(
         &self,
@@ -124,6 +139,8 @@ impl Service {
         force: bool,
         who: &Credentials,
     ) -> Result<()> {
+        // Others have run since the last check, and a removed directory cannot be found again.
+        self.check_rollback(seats.get(), name, force, who)?;
         seats.with_mut(|fs| {
             self.handles.release_directories();
             let outcome = fs.rollback(name, force, who);

@@ -11,30 +11,34 @@ pub struct Unsynced {
 
 impl Unsynced {
     pub fn new(socket: &'static Socket, mappings: u64) -> Self {
-        let this = Self {
-            socket,
-            mappings: Mutex::new(0),
-        };
-        this.change(|_| mappings);
+        let mappings = Mutex::new(mappings);
+        let this = Self { socket, mappings };
+        this.announce(*this.mappings.lock() == 0);
         this
     }
 
     /// Call it before the mapping exists.
     pub fn add(&self) {
-        self.change(|mappings| mappings + 1);
+        let mut mappings = self.mappings.lock();
+        *mappings += 1;
+        if *mappings == 1 {
+            self.announce(false);
+        }
     }
 
     /// Call it once the mapping's stores are durable.
     pub fn remove(&self) {
-        self.change(|mappings| mappings.saturating_sub(1));
+        let mut mappings = self.mappings.lock();
+        *mappings -= 1;
+        if *mappings == 0 {
+            self.announce(true);
+        }
     }
 
-    fn change(&self, change: impl FnOnce(u64) -> u64) {
-        let mut mappings = self.mappings.lock();
-        *mappings = change(*mappings);
+    fn announce(&self, is_synced: bool) {
         // A dead service's word is forgotten, so a panic is the safe way out.
         self.socket
-            .set_synced(*mappings == 0)
+            .set_synced(is_synced)
             .expect("the kernel refused the socket");
     }
 }

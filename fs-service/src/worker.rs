@@ -11,6 +11,7 @@ use runtime::{log, process};
 use crate::calls::{self, Answer, Call, Deferred, explain};
 use crate::failure::Result;
 use crate::lasting::Receipt;
+use crate::quota::Account;
 use crate::receipts::Verdict;
 use crate::seats::AllSeats;
 use crate::service::Service;
@@ -59,13 +60,13 @@ fn answer<const MEASURED: bool>(
         false => call(service, fs, receipt, &mut request, repeat),
     };
     match service.fs.with(seat, run) {
-        Ok(Answer::Deferred(Deferred::Scrub)) => match service.waiting.take(request.pid()) {
-            Ok(()) => {
-                service.chores.request_scrub(request);
-                None
+        Ok(Answer::Deferred(Deferred::Scrub)) => {
+            if service.waiting.lock().take(Account::of(&request)).is_err() {
+                return Some(request.fail(EAGAIN));
             }
-            Err(_) => Some(request.fail(EAGAIN)),
-        },
+            service.chores.request_scrub(request);
+            None
+        }
         Ok(Answer::Deferred(work)) => Some(carry_out(
             service,
             &mut service.fs.take_all(),
@@ -122,6 +123,8 @@ fn call(
         pid: request.pid(),
         handle: request.handle(),
         receipt,
+        pages_before: request.pages_before_fault(),
+        growth: request.growth_before_unmap(),
     };
     match repeat {
         false => call.dispatch(request.operation(), request.payload_mut()),

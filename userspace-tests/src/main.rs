@@ -38,6 +38,7 @@ const SUITES: &[harness::Suite] = &[
     files::media_errors::SUITE,
     files::names::SUITE,
     files::permissions::SUITE,
+    files::programs::SUITE,
     files::reboot::SUITE,
     files::restart::SUITE,
     files::revocation::SUITE,

@@ -3,7 +3,7 @@
 use alloc::{vec, vec::Vec};
 
 use runtime::abi::dirent::{DirentHeader, DirentIter};
-use runtime::error::EPROTO;
+use runtime::error::{ENOENT, EPROTO};
 use runtime::flag::{CallFlags, StdFsCallKind};
 
 use crate::{AsPath, Error, File, FileType, Result};
@@ -69,7 +69,11 @@ impl ReadDir {
                 size_of::<DirentHeader>() as u64,
             ];
             let flags = CallFlags::STD_FS | CallFlags::READ;
-            self.unread = 0..self.directory.0.call(&mut self.batch, flags, &words)?;
+            self.unread = match self.directory.0.call(&mut self.batch, flags, &words) {
+                // A removed directory is an empty one, as for `readdir`.
+                Err(error) if error.errno == ENOENT => 0..0,
+                filled => 0..filled?,
+            };
         }
         let Some(record) = DirentIter::new(&self.batch[self.unread.clone()]).next() else {
             return Ok(None);

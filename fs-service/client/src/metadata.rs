@@ -134,16 +134,15 @@ pub fn set_permissions(path: impl AsPath, mode: u32) -> Result<()> {
     )
 }
 
-/// Sets the owner, the group or both.
+/// Sets the owner, the group or both. Even with neither, the file loses its set-id bits.
 pub fn chown(path: impl AsPath, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
-    change(
-        path,
-        &Changes {
-            uid: uid.unwrap_or(KEEP),
-            gid: gid.unwrap_or(KEEP),
-            ..Changes::NONE
-        },
-    )
+    let changes = Changes {
+        uid: uid.unwrap_or(KEEP),
+        gid: gid.unwrap_or(KEEP),
+        ..Changes::NONE
+    };
+    let request = Request::new(Operation::Change, path.as_path())?;
+    request.variant(1).input(changes.as_bytes()).run()
 }
 
 /// Sets the times. Either may be [`Time::NOW`] or [`Time::KEEP`].

@@ -1,6 +1,6 @@
 //! The choices made when opening a file.
 
-use nova_protocol::{O_NOATIME, O_PROGRAM, O_TMPFILE, Subject};
+use nova_protocol::{O_NOATIME, O_PROGRAM, O_REOPEN, O_TMPFILE, Subject};
 use runtime::flag::{
     O_APPEND, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY, O_STAT, O_TRUNC, O_WRONLY,
 };
@@ -93,6 +93,7 @@ impl OpenOptions {
     }
 
     /// Keeps others from opening the file to change it, while it is open or mapped (`ETXTBSY`).
+    /// The caller must be allowed to execute it, and nobody may have it open for writing.
     pub const fn program(self, on: bool) -> Self {
         self.set(O_PROGRAM, on)
     }
@@ -113,7 +114,7 @@ impl OpenOptions {
         }
     }
 
-    /// Opens a file, in one round trip.
+    /// Opens a file, in one round trip. Given an open file, it makes another handle on that.
     #[inline]
     pub fn open(self, path: impl AsPath) -> Result<File> {
         let path = path.as_path();
@@ -122,6 +123,7 @@ impl OpenOptions {
             (O_WRONLY, has(O_APPEND)),
             (O_CREAT, has(O_EXCL) && !has(O_TMPFILE)),
             (O_STAT, !has(O_RDONLY | O_WRONLY | O_APPEND)),
+            (O_REOPEN, path.subject == Subject::Handle),
             (O_NOFOLLOW, path.subject == Subject::Link),
         ];
         let implied: usize = implied

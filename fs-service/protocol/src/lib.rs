@@ -47,12 +47,15 @@ pub const SEEK_DATA: usize = 3;
 pub const SEEK_HOLE: usize = 4;
 /// An open flag: make a file with no name, as if in the directory that the path names.
 pub const O_TMPFILE: usize = 0x0100_0000;
-/// An open flag: the file is run as a program. While the handle or a mapping of it lasts, opening the
-/// file to change it fails with `ETXTBSY`.
+/// An open flag: the file is run as a program, which the caller must be allowed. While the handle or
+/// a mapping of it lasts, opening the file to change it fails with `ETXTBSY`, and the reverse too.
 pub const O_PROGRAM: usize = 0x0010_0000;
 /// An open flag, which `F_SETFL` changes too: reads through the handle leave the access time alone.
 /// Only the file's owner and user 0 may set it. Redox's flags fill the 32 bits below.
 pub const O_NOATIME: usize = 1 << 32;
+/// An open flag, for the path `.`: open the handle's own file again, whether it has a name or not.
+/// The caller needs the same rights to the file as for any open.
+pub const O_REOPEN: usize = 1 << 33;
 /// A `Frenameat` flag: fail if the new name exists.
 pub const RENAME_NOREPLACE: u64 = 1;
 /// A `Frenameat` flag: swap the two files.
@@ -106,7 +109,8 @@ pub enum Subject {
 pub enum Operation {
     /// Fills the body with [`Attributes`].
     Stat = 1,
-    /// Applies the [`Changes`] in the body.
+    /// Applies the [`Changes`] in the body. If the variant is 1, that is a `chown` even if it keeps
+    /// both owner and group.
     Change = 2,
     /// Checks the `rwx` bits in `a` against the caller.
     Access = 3,

@@ -27,6 +27,9 @@ impl Call<'_> {
             Operation::Stat => put(&convert::attributes(&fs.stat(&subject()?)?), body)
                 .map(drop)?
                 .into(),
+            Operation::Change if header.variant == 1 => {
+                self.change_owner(&subject()?, take(body)?)?.into()
+            }
             Operation::Change => self.change(&subject()?, take(body)?)?.into(),
             Operation::Access => {
                 let wanted = a.try_into().ok().and_then(Access::from_bits);
@@ -60,7 +63,7 @@ impl Call<'_> {
                 let (wanted, room) = split(body, size_of::<Lock>() as u64)?;
                 self.test_lock(other, take(wanted)?, room)?.into()
             }
-            Operation::SyncAll => self.service.mapped.sync_all(fs)?.into(),
+            Operation::SyncAll => fs.sync_all()?.into(),
             Operation::Locate => {
                 require(who.uid == 0, EPERM)?;
                 let page = fs

@@ -9,24 +9,25 @@ use runtime::flag::{O_RDONLY, O_STAT, O_WRONLY};
 use super::convert::put;
 use super::{Answer, Call};
 use crate::failure::{Failure, Result, require};
-use crate::locks::Claim;
+use crate::locks::{Claim, Target};
+use crate::quota::Account;
 
 impl Call<'_> {
     pub(super) fn lock(self, owner: Option<u64>, lock: Lock, wait: bool) -> Result<Answer> {
         let (claim, service) = (self.claim(owner, lock)?, self.service);
         let needed = match claim.kind {
-            LockKind::Shared if !claim.flock => O_RDONLY,
-            LockKind::Exclusive if !claim.flock => O_WRONLY,
+            LockKind::Shared if !claim.target.flock => O_RDONLY,
+            LockKind::Exclusive if !claim.target.flock => O_WRONLY,
             _ => 0,
         };
         require(self.handle()?.has(needed), EBADF)?;
         for number in [claim.through, claim.owner] {
             service
                 .handles
-                .get(number)?
+                .get(number.into())?
                 .record
                 .has_locked
-                .store(1, Release);
+                .store(true, Release);
         }
         match service.locks.try_set(service, claim) {
             Err(Failure::Refused(EAGAIN)) if wait => Ok(Answer::Wait(claim)),
@@ -35,7 +36,7 @@ impl Call<'_> {
     }
 
     pub(super) fn test_lock(self, owner: Option<u64>, lock: Lock, room: &mut [u8]) -> Result<u64> {
-        let Some(held) = self.service.locks.conflict(&self.claim(owner, lock)?) else {
+        let Some(held) = self.service.locks.test(&self.claim(owner, lock)?) else {
             return Ok(0);
         };
         let found = Lock {
@@ -43,9 +44,12 @@ impl Call<'_> {
             end: held.end,
             pid: held.pid,
             kind: held.kind as u32,
-            flock: held.flock.into(),
+            flock: held.target.flock.into(),
         };
-        put(&found, room).map(|_| 1)
+        if let Some(byte) = put(&found, room)?.first_mut() {
+            *byte = held.has_separate_owner().into();
+        }
+        Ok(1)
     }
 
     fn claim(self, owner: Option<u64>, lock: Lock) -> Result<Claim> {
@@ -55,15 +59,20 @@ impl Call<'_> {
         require(!handle.has(O_STAT), EBADF)?;
         require(lock.start < lock.end && lock.flock <= 1, EINVAL)?;
         Ok(Claim {
-            ino: handle.node()?.ino(),
-            through: handle.number,
-            owner: owner.number,
+            target: Target {
+                ino: handle.node()?.ino(),
+                flock: lock.flock == 1,
+            },
+            through: handle.number as u32,
+            owner: owner.number as u32,
             start: lock.start,
             end: lock.end,
             kind: zerocopy::try_transmute!(lock.kind).map_err(|_| Failure::Refused(EINVAL))?,
-            flock: lock.flock == 1,
             pid: self.pid,
-            payer: owner.record.owner.load(Relaxed),
+            payer: Account {
+                pid: owner.record.owner.load(Relaxed),
+                uid: self.who.uid,
+            },
         })
     }
 }

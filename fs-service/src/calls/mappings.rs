@@ -43,51 +43,46 @@ impl Call<'_> {
         require(!shared || ceiling.contains(flags.into()), EACCES)?;
 
         let (mapped, record) = (&self.service.mapped, handle.record);
-        mapped.by_process.take(record.owner.load(Relaxed))?;
+        mapped
+            .quota
+            .lock()
+            .take_as(self.who.uid, record.account())?;
         if handle.has(O_WRONLY) {
             mapped.unsynced.add();
         }
         let mut counts = mapped.shard(node.ino()).lock();
-        *counts.entry(node.ino()).or_default() += 1;
+        counts.add(node.ino(), 1);
         let earlier = record.mappings.load(Relaxed);
-        if earlier == 0 {
-            record.lowest_mapped.store(u64::MAX, Relaxed);
-        }
-        record.lowest_mapped.fetch_min(offset / PAGE_SIZE, Relaxed);
         self.receipt
             .carry_out(node.ino(), Effect::Mappings, handle, earlier + 1);
         Ok(Answer::Object(node.ino(), ceiling))
     }
 
-    pub(super) fn unmap(self, writable: bool) -> Result<()> {
+    pub(super) fn unmap(self, offset: u64, length: u64, writable: bool) -> Result<()> {
         let handle = self.handle()?;
-        self.end_mapping(handle, writable)?;
+        if self.end_mapping(handle)? && writable {
+            self.msync(offset, length.saturating_add(self.growth))?;
+        }
         if handle.has(O_WRONLY) {
             self.service.mapped.unsynced.remove();
         }
         Ok(())
     }
 
-    fn end_mapping(self, handle: Handle, writable: bool) -> Result<()> {
+    /// Returns whether the file has others.
+    fn end_mapping(self, handle: Handle) -> Result<bool> {
         let mapped = &self.service.mapped;
         let ino = handle.record.ino.load(Relaxed);
-        mapped
-            .by_process
-            .give_back(handle.record.owner.load(Relaxed));
+        mapped.quota.lock().give_back(handle.record.account());
         // Held throughout, so that no new mapping starts while the library ends the last.
         let mut counts = mapped.shard(ino).lock();
         let left = handle.record.mappings.load(Relaxed).saturating_sub(1);
         self.receipt.carry_out(0, Effect::Mappings, handle, left);
-        match counts.remove(&ino) {
-            Some(count @ 2..) => _ = counts.insert(ino, count - 1),
-            _ => return Ok(self.fs.unmapped(&handle.node()?)?),
+        let has_others = counts.remove(ino) != 0;
+        if !has_others {
+            self.fs.unmapped(&handle.node()?)?;
         }
-        drop(counts);
-        // The mapping may have grown since it was made, so any page may have been stored to.
-        if writable {
-            self.fs.sync(&handle.node()?)?;
-        }
-        Ok(())
+        Ok(has_others)
     }
 
     pub(super) fn msync(self, offset: u64, length: u64) -> Result<()> {
@@ -99,8 +94,7 @@ impl Call<'_> {
     pub(super) fn fault(self, page: u64, pages: u64, flags: FaultFlags) -> Result<()> {
         let (handle, write) = (self.handle()?, flags.contains(FaultFlags::WRITE));
         let node = handle.node_with(if write { O_RDWR } else { O_RDONLY }, EACCES)?;
-        let mapping =
-            handle.record.lowest_mapped.load(Relaxed).min(page)..page.saturating_add(pages.max(1));
+        let mapping = page.saturating_sub(self.pages_before)..page.saturating_add(pages.max(1));
         if write {
             kill_point!(WriteFault);
         }

@@ -7,6 +7,7 @@ mod extensions;
 mod io;
 mod locks;
 mod mappings;
+mod open;
 mod repeat;
 mod standard;
 mod volume;
@@ -16,7 +17,6 @@ use alloc::vec::Vec;
 pub use activity::{TraceInTransit, name_of};
 use nova::{Credentials, FileSystem, Node};
 use nova_protocol::{MAX_PAYLOAD, MOUNT_POINT};
-use runtime::abi::scheme::COPY_LIMIT;
 use runtime::capability::Rights;
 use runtime::error::{E2BIG, EOPNOTSUPP};
 use runtime::scheme::Operation;
@@ -37,6 +37,10 @@ pub struct Call<'a> {
     pub pid: u64,
     pub handle: u64,
     pub receipt: &'a Receipt,
+    /// For a fault: the pages of its mapping that lie before it.
+    pub pages_before: u64,
+    /// For an unmap: the bytes by which the mapping grew.
+    pub growth: u64,
 }
 
 pub enum Answer {
@@ -78,8 +82,8 @@ impl<'a> Call<'a> {
     pub fn dispatch(self, operation: Operation, payload: &mut [u8]) -> Result<Answer> {
         Ok(match operation {
             Operation::Read { offset, .. } => self.read(offset, payload)?.into(),
-            Operation::Write { offset, .. } => self.write(offset, payload)?.into(),
-            Operation::Open { flags } => privately(payload, |path| self.open(path, flags))?,
+            Operation::Write { offset, flags } => self.write(offset, flags, payload)?.into(),
+            Operation::Open { flags } => self.open(payload, flags)?,
             Operation::Close => self.close()?.into(),
             Operation::Seek { offset, whence } => self.seek(offset, whence)?.into(),
             Operation::Size => self.fs.stat(&self.node()?)?.size.into(),
@@ -88,17 +92,20 @@ impl<'a> Call<'a> {
             Operation::Chown { uid, gid } => self.chown(uid, gid)?.into(),
             Operation::Fcntl { command, argument } => self.fcntl(command, argument)?.into(),
             Operation::StdFsCall { words, other } => {
-                privately(payload, |payload| self.standard(words, other, payload))?
+                self.standard(words, other, bounded(payload)?)?
             }
-            Operation::Call { words, other } => {
-                privately(payload, |payload| self.extension(words, other, payload))?
-            }
+            Operation::Call { words, other } => self.extension(words, other, bounded(payload)?)?,
             Operation::Map { offset, len, flags } => self.map(offset, len, flags)?,
             Operation::Fault {
                 page, pages, flags, ..
             } => self.fault(page, pages, flags)?.into(),
             Operation::Msync { offset, len, .. } => self.msync(offset, len)?.into(),
-            Operation::Unmap { writable, .. } => self.unmap(writable)?.into(),
+            Operation::Unmap {
+                offset,
+                len,
+                writable,
+                ..
+            } => self.unmap(offset, len, writable)?.into(),
             Operation::Cancel { tag } => {
                 self.service.locks.cancel(self.service, tag);
                 Answer::Value(0)
@@ -145,18 +152,9 @@ impl<'a> Call<'a> {
     }
 }
 
-/// Gives `serve` a payload that the client cannot change between a check and a use. The kernel
-/// has already copied a short one.
+/// Refuses a call's payload that is too long. The kernel has copied it, so the client cannot change
+/// it between a check and a use.
 #[inline]
-fn privately(
-    payload: &mut [u8],
-    serve: impl FnOnce(&mut [u8]) -> Result<Answer>,
-) -> Result<Answer> {
-    require(payload.len() <= MAX_PAYLOAD, E2BIG)?;
-    let mut copy = (payload.len() > COPY_LIMIT).then(|| payload.to_vec());
-    let answer = serve(copy.as_deref_mut().unwrap_or(payload));
-    if let Some(copy) = copy {
-        payload.copy_from_slice(&copy);
-    }
-    answer
+fn bounded(payload: &mut [u8]) -> Result<&mut [u8]> {
+    require(payload.len() <= MAX_PAYLOAD, E2BIG).map(|()| payload)
 }

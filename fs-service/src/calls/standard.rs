@@ -1,9 +1,10 @@
 //! Redox's standard file system calls, in Redox's layouts.
 
 use core::ops::ControlFlow;
+use core::sync::atomic::Ordering::Relaxed;
 
 use nova::{DirEntry, RenameMode};
-use nova_protocol::{Changes, RENAME_EXCHANGE, RENAME_NOREPLACE, Time};
+use nova_protocol::{Changes, O_NOATIME, RENAME_EXCHANGE, RENAME_NOREPLACE, Time};
 use runtime::abi::dirent::DirentHeader;
 use runtime::error::{EBADF, EINVAL, EOPNOTSUPP};
 use runtime::flag::{AT_REMOVEDIR, O_RDONLY, O_WRONLY, StdFsCallKind};
@@ -64,14 +65,19 @@ impl Call<'_> {
     }
 
     pub(super) fn chown(self, uid: u32, gid: u32) -> Result<()> {
-        self.change(
-            &self.node()?,
-            Changes {
-                uid,
-                gid,
-                ..Changes::NONE
-            },
-        )
+        let changes = Changes {
+            uid,
+            gid,
+            ..Changes::NONE
+        };
+        self.change_owner(&self.node()?, changes)
+    }
+
+    /// It is a `chown` even if it keeps both owner and group.
+    pub(super) fn change_owner(self, node: &nova::Node, changes: Changes) -> Result<()> {
+        let mut changes = convert::changes(changes)?;
+        changes.is_chown = true;
+        Ok(self.fs.set_attributes(node, &changes, self.who)?)
     }
 
     pub(super) fn change(self, node: &nova::Node, changes: Changes) -> Result<()> {
@@ -113,20 +119,30 @@ impl Call<'_> {
     /// Fills `into` with the entries after `cookie`, and fails only if not even one fits.
     fn list(self, cookie: u64, header_size: u64, into: &mut [u8]) -> Result<Answer> {
         require(header_size == size_of::<DirentHeader>() as u64, EINVAL)?;
-        let directory = self.handle()?.node_with(O_RDONLY, EBADF)?;
+        let handle = self.handle()?;
+        let directory = handle.node_with(O_RDONLY, EBADF)?;
+        // Names made after a listing began are left out, or renaming each would never end it.
+        let mut end = handle.record.listing_end.load(Relaxed);
+        if cookie == 0 || cookie >= end {
+            end = self.fs.listing_end(&directory)?;
+            handle.record.listing_end.store(end, Relaxed);
+        }
         let (mut filled, mut too_small) = (0, false);
-        self.fs.read_dir(&directory, cookie, |entry| {
-            match put_entry(entry, &mut into[filled..]) {
-                Some(length) => {
-                    filled += length;
-                    ControlFlow::Continue(())
-                }
-                None => {
-                    too_small = filled == 0;
-                    ControlFlow::Break(())
-                }
+        let visit = |entry: DirEntry| {
+            if entry.cookie >= end {
+                return ControlFlow::Break(());
             }
-        })?;
+            let Some(length) = put_entry(entry, &mut into[filled..]) else {
+                too_small = filled == 0;
+                return ControlFlow::Break(());
+            };
+            filled += length;
+            ControlFlow::Continue(())
+        };
+        match handle.has(O_NOATIME) {
+            false => self.fs.read_dir(&directory, cookie, visit),
+            true => self.fs.read_dir_noatime(&directory, cookie, visit),
+        }?;
         require(!too_small, EINVAL)?;
         Ok(Answer::Filled {
             value: filled,

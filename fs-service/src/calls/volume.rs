@@ -36,11 +36,10 @@ impl Call<'_> {
                 explain(fs.delete_snapshot(name, who).map_err(Failure::from), room)?.into()
             }
             Operation::Rollback => {
-                let name = split(body, a)?.0.into();
-                Answer::Deferred(Deferred::Rollback {
-                    name,
-                    force: header.variant == 1,
-                })
+                let ((name, room), force) = (split(body, a)?, header.variant == 1);
+                explain(self.service.check_rollback(fs, name, force, who), room)?;
+                let name = name.into();
+                Answer::Deferred(Deferred::Rollback { name, force })
             }
             Operation::Scrub => {
                 require(who.uid == 0, EPERM)?;
@@ -70,22 +69,19 @@ impl Call<'_> {
             handles: self.service.handles.count(),
             mappings: self.service.mapped.count(),
             locks: self.service.locks.count(),
-            waiting: self.service.waiting.total(),
+            waiting: self.service.waiting.lock().total(),
             restarts: self.service.restarts,
         }
     }
 
     fn list_snapshots(self, first_id: u64, into: &mut [u8]) -> Result<u64> {
-        let snapshots = self.fs.snapshots();
-        let wanted = snapshots
-            .iter()
-            .filter(|snapshot| u64::from(snapshot.id) >= first_id);
-        let mut count = 0;
-        for (snapshot, room) in wanted.zip(into.chunks_exact_mut(size_of::<SnapshotRecord>())) {
+        let rooms = into.chunks_exact_mut(size_of::<SnapshotRecord>());
+        let first = first_id.try_into().unwrap_or(u32::MAX);
+        let snapshots = self.fs.snapshots_from(first, rooms.len());
+        for (snapshot, room) in snapshots.iter().zip(rooms) {
             put(&convert::snapshot(snapshot), room)?;
-            count += 1;
         }
-        Ok(count)
+        Ok(snapshots.len() as u64)
     }
 }
 

@@ -7,7 +7,7 @@ const LOAD: &str = "files::restart::load";
 
 #[test]
 fn no_client_notices_200_seeded_kills() {
-    let moments = "before-commit,after-commit,decided,reply,store,snapshot,fault,recovery";
+    let moments = "before-commit,after-commit,decided,reply,store,snapshot,fault,lock,recovery";
     let machine = sabotaged();
     let report = machine.step(LOAD, &["seeded", "1", "200", moments]);
     assert!(report.starts_with("200 restarts"), "{report}");

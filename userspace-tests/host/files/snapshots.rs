@@ -1,7 +1,7 @@
 //! Snapshots under live mappings, on a full device, and rolled back to.
 
 use super::assert_clean;
-use crate::machine::{Machine, describe, text};
+use crate::machine::{Machine, describe, succeed, text};
 use crate::programs;
 
 const STEP: &str = "files::consistency::take_snapshots";
@@ -43,6 +43,14 @@ fn a_fault_on_a_full_device_kills_only_its_client() {
     );
     assert!(message.ends_with("No space left on device\n"), "{message}");
     assert_clean(&machine);
+}
+
+#[test]
+fn a_refused_rollback_disturbs_nobody() {
+    let machine = Machine::new().cpus(1);
+    let mut runner = machine.command(&["--icount", "exec"]);
+    let step = "files::snapshots::refuse_rollbacks";
+    succeed(runner.arg(programs::guest_tests()).arg(step));
 }
 
 #[test]

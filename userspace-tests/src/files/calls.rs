@@ -5,10 +5,11 @@ use alloc::vec::Vec;
 
 use nova_client::{self as fs, Allocation, File, SeekFrom, Time, XattrMode};
 use runtime::abi::data::{Stat, StatVfs};
+use runtime::abi::number::SYS_WRITE2;
 use runtime::error::*;
 use runtime::flag::{
     CallFlags, F_GETFL, F_SETFL, O_ACCMODE, O_APPEND, O_CREAT, O_DIRECTORY, O_RDONLY, O_RDWR,
-    O_SYMLINK, StdFsCallKind,
+    O_SYMLINK, RwFlags, StdFsCallKind,
 };
 
 use super::{PAGE, errno, file_with, free_blocks, pattern, succeeds};
@@ -19,6 +20,8 @@ suite! {
         writes_of_every_size_read_back,
         the_offset_moves_and_is_shared_by_copies_of_a_descriptor,
         a_handle_does_only_what_it_was_opened_for,
+        an_open_file_is_opened_again,
+        one_write_may_ask_to_append,
         appends_from_several_processes_never_mix,
         holes_are_found_and_take_no_space,
         ranges_are_allocated_zeroed_and_punched,
@@ -96,6 +99,28 @@ fn a_handle_does_only_what_it_was_opened_for() {
 
 const RECORD: usize = 1500;
 const RECORDS: usize = 200;
+
+fn an_open_file_is_opened_again() {
+    fs::write("f", "old").unwrap();
+    let first = File::open("f").unwrap();
+    fs::remove_file("f").unwrap();
+    File::create(&first).unwrap().write_all(b"n").unwrap();
+    assert_eq!(fs::read(&first).unwrap(), b"n");
+    assert_eq!(first.seek(SeekFrom::Current(0)), Ok(0));
+    assert_eq!(errno(File::create_new(&first)), EEXIST);
+    assert_eq!(errno(File::open(first.at("."))), ENOTDIR);
+}
+
+fn one_write_may_ask_to_append() {
+    let (file, flags) = (file_with("f", b"old"), RwFlags::APPEND.bits() as usize);
+    let arguments = [file.fd().raw(), b"new".as_ptr() as usize, 3, 0, flags];
+    // SAFETY: the call only reads the three bytes.
+    assert_eq!(
+        unsafe { runtime::raw::syscall(SYS_WRITE2, arguments) },
+        Ok(3)
+    );
+    assert_eq!(fs::read("f").unwrap(), b"oldnew");
+}
 
 fn appends_from_several_processes_never_mix() {
     let writers = ["a", "b", "c"];

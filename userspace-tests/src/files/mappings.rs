@@ -1,5 +1,6 @@
 //! Mappings of files, while nothing takes their frames away.
 
+use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use nova_client::{self as fs, File, Time};
@@ -20,6 +21,8 @@ suite! {
         parts_are_unmapped_protected_and_resized,
         one_fault_brings_in_the_pages_around,
         a_populated_mapping_takes_no_fault,
+        only_pages_that_may_be_stored_to_lose_protection,
+        an_unmap_protects_its_own_pages_again,
         aligned_parts_get_huge_pages,
         a_sync_protects_pages_until_the_next_store,
         fsync_reaches_stores_through_any_mapping,
@@ -175,6 +178,45 @@ fn one_fault_brings_in_the_pages_around() {
         let faults = faults_to_touch(&mapping, store);
         assert!((1..=32).contains(&faults), "{faults} faults for 256 pages");
     }
+}
+
+/// The pages of `file` that are logged as unprotected. Only there is a write made in place.
+fn unprotected_pages(file: &File) -> Vec<usize> {
+    let is_in_place = |&page: &usize| {
+        let at = (page * PAGE) as u64;
+        let before = fs::locate(file, at).unwrap();
+        file.write_all_at(&[1; PAGE], at).unwrap();
+        fs::locate(file, at).unwrap() == before
+    };
+    let pages = file.metadata().unwrap().size as usize / PAGE;
+    (0..pages).filter(is_in_place).collect()
+}
+
+fn only_pages_that_may_be_stored_to_lose_protection() {
+    let file = file_with("f", &[0; 16 * PAGE]);
+    let _first = file.map_read_only(0, PAGE).unwrap();
+    let last = file.map_shared(15 * PAGE as u64, PAGE).unwrap();
+    last.write(0, b"x");
+    assert_eq!(unprotected_pages(&file), [15]);
+
+    let file = file_with("g", &[0; 16 * PAGE]);
+    let whole = map_whole("g");
+    for pages in [0..4, 8..16] {
+        let bytes = pages.start * PAGE..pages.end * PAGE;
+        whole.protect(bytes, MapFlags::PROT_READ).unwrap();
+    }
+    whole.write(6 * PAGE, b"x");
+    assert_eq!(unprotected_pages(&file), [4, 5, 6, 7]);
+}
+
+fn an_unmap_protects_its_own_pages_again() {
+    let file = file_with("f", &[0; 16 * PAGE]);
+    let [kept, mut grown] = [0, 4].map(|page| file.map_shared(page * PAGE as u64, PAGE).unwrap());
+    grown.resize(3 * PAGE).unwrap();
+    kept.write(0, b"x");
+    grown.write(2 * PAGE, b"x");
+    drop(grown);
+    assert_eq!(unprotected_pages(&file), [0]);
 }
 
 fn a_populated_mapping_takes_no_fault() {

@@ -9,6 +9,7 @@ pub mod mappings;
 pub mod media_errors;
 pub mod names;
 pub mod permissions;
+pub mod programs;
 pub mod reboot;
 pub mod restart;
 pub mod revocation;

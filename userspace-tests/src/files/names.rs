@@ -5,7 +5,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use nova_client::{self as fs, File, FileType};
+use runtime::abi::dirent::DirentHeader;
 use runtime::error::*;
+use runtime::flag::{CallFlags, StdFsCallKind};
 
 use super::{PAGE, errno, file_with, free_blocks, pattern};
 
@@ -18,6 +20,8 @@ suite! {
         special_files_are_named_and_not_opened,
         any_bytes_make_a_name_up_to_the_limits,
         a_listing_holds_while_its_directory_changes,
+        a_listing_that_renames_each_entry_ends,
+        a_removed_directory_cannot_be_listed,
         paths_start_at_any_open_directory,
     ],
 }
@@ -160,6 +164,44 @@ fn a_listing_holds_while_its_directory_changes() {
     assert_eq!(again.next().unwrap().unwrap().name, seen[500]);
     seen.sort();
     assert_eq!(seen, list(".")[1..]);
+}
+
+fn a_listing_that_renames_each_entry_ends() {
+    (0..5).for_each(|index| fs::write(format!("old-{index}"), "").unwrap());
+    let mut listing = fs::read_dir(".").unwrap();
+    for pass in 0..2 {
+        let rename = |entry: fs::Result<fs::DirEntry>| {
+            let name = entry.unwrap().name;
+            fs::rename(&name, [&name[..], b"+"].concat()).unwrap();
+            // The listing's end outlasts the service.
+            if name == b"old-0" {
+                super::restart::kill_service();
+            }
+        };
+        assert_eq!(
+            listing.by_ref().take(20).map(rename).count(),
+            5,
+            "pass {pass}"
+        );
+        listing.seek(0);
+    }
+}
+
+fn a_removed_directory_cannot_be_listed() {
+    fs::create_dir("d").unwrap();
+    let listing = fs::read_dir("d").unwrap();
+    fs::remove_dir("d").unwrap();
+    let words = [
+        StdFsCallKind::Getdents as u64,
+        0,
+        size_of::<DirentHeader>() as u64,
+    ];
+    let (directory, flags) = (
+        listing.directory().fd(),
+        CallFlags::STD_FS | CallFlags::READ,
+    );
+    let refusal = directory.call(&mut [0; 100], flags, &words).unwrap_err();
+    assert_eq!((refusal.errno, listing.count()), (ENOENT, 0));
 }
 
 fn paths_start_at_any_open_directory() {

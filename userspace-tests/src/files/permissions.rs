@@ -2,10 +2,11 @@
 
 use core::mem::ManuallyDrop;
 
-use nova_client::{self as fs, Access, File, FileType, LockKind, Time, XattrMode};
+use nova_client::{self as fs, Access, File, FileType, LockKind, SeekFrom, Time, XattrMode};
+use nova_protocol::O_NOATIME;
 use runtime::Fd;
 use runtime::error::*;
-use runtime::flag::{O_RDWR, O_STAT, O_TRUNC};
+use runtime::flag::{F_GETFL, F_SETFL, O_RDWR, O_STAT, O_TRUNC};
 use runtime::process::Credentials;
 
 use super::{PAGE, Snapshot, become_user, errno, file_with, succeeds};
@@ -16,6 +17,8 @@ suite! {
         the_mode_and_the_groups_decide,
         only_an_owner_changes_attributes,
         sticky_and_set_id_bits_are_obeyed,
+        a_chown_that_names_nobody_still_counts,
+        only_an_owner_reads_without_a_trace,
         a_snapshot_shows_no_more_than_the_live_tree_did,
         a_handle_is_of_no_use_to_another_process,
     ],
@@ -58,6 +61,9 @@ fn the_mode_and_the_groups_decide() {
     assert_eq!(errno(named.read(&mut [0])), EBADF);
     assert_eq!(errno(named.write_all(b"x")), EBADF);
     assert_eq!(errno(named.map_read_only(0, PAGE)), EACCES);
+    assert_eq!(errno(File::open(&named)), EACCES);
+    assert_eq!(errno(File::options().truncate(true).open(&named)), EACCES);
+    assert_eq!(errno(named.seek(SeekFrom::Hole(0))), EBADF);
     assert_eq!(errno(named.flock(LockKind::Exclusive, false)), EBADF);
     assert_eq!(
         here.fd()
@@ -113,6 +119,56 @@ fn sticky_and_set_id_bits_are_obeyed() {
     fs::remove_dir("d/mine").unwrap();
     fs::write("d/theirs", "changed").unwrap();
     assert_eq!(fs::metadata("d/theirs").unwrap().permissions(), 0o777);
+}
+
+fn a_chown_that_names_nobody_still_counts() {
+    make("f", FileType::File, 0o6755, 0, 0);
+    let before = fs::metadata("f").unwrap();
+    fs::set_times("f", Time::KEEP, Time::KEEP).unwrap();
+    assert_eq!(fs::metadata("f").unwrap().changed, before.changed);
+    fs::chown("f", None, None).unwrap();
+    let after = fs::metadata("f").unwrap();
+    assert!(after.permissions() == 0o755 && after.changed > before.changed);
+}
+
+fn only_an_owner_reads_without_a_trace() {
+    let old = Time::new(1000, 0);
+    make("theirs", FileType::File, 0o666, 0, 0);
+    make("mine", FileType::File, 0o666, USER, USER);
+    make("d", FileType::Directory, 0o755, USER, USER);
+    for path in ["theirs", "mine"] {
+        fs::write(path, "kept").unwrap();
+    }
+    let quietly = File::options().read(true).no_access_time(true);
+    quietly.open("mine").unwrap();
+    become_user(USER, &[]);
+
+    assert_eq!(
+        errno(quietly.write(true).truncate(true).open("theirs")),
+        EPERM
+    );
+    let theirs = File::open("theirs").unwrap();
+    assert_eq!(
+        theirs.fd().fcntl(F_SETFL, O_NOATIME).unwrap_err().errno,
+        EPERM
+    );
+    assert_eq!(theirs.metadata().unwrap().size, 4);
+
+    let (file, mut listing) = (quietly.open("mine").unwrap(), fs::read_dir("d").unwrap());
+    assert_ne!(file.fd().fcntl(F_GETFL, 0).unwrap() & O_NOATIME, 0);
+    listing.directory().fd().fcntl(F_SETFL, O_NOATIME).unwrap();
+    for path in ["mine", "d"] {
+        fs::set_times(path, old, Time::KEEP).unwrap();
+    }
+    for is_quiet in [true, false] {
+        assert_eq!(file.read_at(&mut [0], 0), Ok(1));
+        listing.seek(0);
+        assert!(listing.next().is_none());
+        for handle in [&file, listing.directory()] {
+            assert_eq!(handle.metadata().unwrap().accessed == old, is_quiet);
+            handle.fd().fcntl(F_SETFL, 0).unwrap();
+        }
+    }
 }
 
 fn a_snapshot_shows_no_more_than_the_live_tree_did() {

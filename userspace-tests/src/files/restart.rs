@@ -26,7 +26,7 @@ suite! {
 }
 
 /// Kills the service, and returns when it is dead.
-fn kill_service() {
+pub(super) fn kill_service() {
     let system = Capability::from(env::descriptor(SYSTEM).unwrap());
     fs::usage().unwrap();
     let found =
@@ -234,6 +234,23 @@ fn client(arguments: &[&str]) {
         assert_eq!(fs::read(name("link")).unwrap(), b"ot");
         fs::remove_file(name("link")).unwrap();
         fs::remove_file(name("other")).unwrap();
+
+        let lock = |kind, bytes| mapped.lock_range(None, kind, bytes, false).unwrap();
+        lock(LockKind::Exclusive, 0..30);
+        lock(LockKind::Shared, 10..20);
+        lock(LockKind::Unlocked, 5..15);
+        let held = [0, 5, 15, 20].map(|from| {
+            let held =
+                mapped.conflicting_lock(Some(&nameless), LockKind::Exclusive, from..from + 5);
+            held.unwrap().map(|held| (held.kind, held.start..held.end))
+        });
+        let expected = [
+            Some((LockKind::Exclusive, 0..5)),
+            None,
+            Some((LockKind::Shared, 15..20)),
+            Some((LockKind::Exclusive, 20..30)),
+        ];
+        assert_eq!(held, expected);
 
         counter.flock(LockKind::Exclusive, true).unwrap();
         counter

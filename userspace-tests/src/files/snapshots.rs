@@ -7,13 +7,13 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use nova_client::{self as fs, File, Mapping};
 use runtime::abi::number::{SYS_READ2, SYS_WRITE2};
-use runtime::error::{EBUSY, EEXIST, ENOENT, ENOSPC, EROFS, ESTALE};
+use runtime::error::{EBUSY, EEXIST, ENOENT, ENOSPC, EPERM, EROFS, ESTALE};
 use runtime::memory::PageState;
 use runtime::{println, raw, thread};
 
 use super::{
-    HUGE, PAGE, Snapshot, Turn, contents, errno, eventually, file_with, free_blocks, map_whole,
-    pattern, refusal, succeeds,
+    HUGE, PAGE, Snapshot, Turn, become_user, contents, errno, eventually, file_with, free_blocks,
+    map_whole, pattern, refusal, succeeds,
 };
 use crate::harness;
 
@@ -24,7 +24,7 @@ suite! {
         a_mapping_of_the_same_file_serves_as_a_buffer,
         a_mapping_serves_as_a_buffer_during_snapshots,
     ],
-    steps: [watch_a_page, roll_back, fill_the_device, store_to_every_page],
+    steps: [watch_a_page, roll_back, refuse_rollbacks, fill_the_device, store_to_every_page],
 }
 
 fn a_snapshot_is_a_read_only_directory() {
@@ -205,6 +205,33 @@ fn roll_back(_: &[&str]) {
     assert_eq!(fs::snapshots().unwrap().len(), 1);
     fs::create_dir("lost").unwrap();
     assert_eq!(errno(fs::write(lost.at("f"), "")), ESTALE);
+}
+
+/// A step, since it needs a clock that counts instructions: the scrub then outlasts the calls.
+fn refuse_rollbacks(_: &[&str]) {
+    let open_file = file_with("f", &pattern(1, 8000 * PAGE));
+    for name in ["first", "second"] {
+        fs::create_snapshot(name).unwrap();
+    }
+    fs::create_dir("d").unwrap();
+    let removed = File::open("d").unwrap();
+    fs::remove_dir("d").unwrap();
+    let is_scrubbing = || fs::counters().unwrap().waiting == 1;
+    let scrub = thread::spawn(fs::scrub).unwrap();
+    eventually(is_scrubbing);
+    // Stopping the workers begins with a wait for the scrub.
+    let refused = |name, force, expected| {
+        assert_eq!(errno(fs::rollback(name, force)), expected);
+        assert_eq!(removed.metadata().unwrap().links, 0);
+        assert!(is_scrubbing());
+    };
+    refused("second", false, EBUSY);
+    drop(open_file);
+    refused("first", false, EBUSY);
+    refused("none", true, ENOENT);
+    become_user(1000, &[]);
+    refused("second", true, EPERM);
+    scrub.join().unwrap();
 }
 
 /// A step, since it leaves no room for other tests.
