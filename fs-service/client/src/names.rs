@@ -1,13 +1,19 @@
 //! Making, moving and removing names.
 
+use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 
 use nova_protocol::{Operation, RENAME_EXCHANGE, RENAME_NOREPLACE};
-use runtime::error::{EEXIST, EINVAL};
+use runtime::error::{EEXIST, EINVAL, ESTALE};
 use runtime::flag::{AT_REMOVEDIR, CallFlags, StdFsCallKind};
 
 use crate::request::{Request, with_payload};
-use crate::{AsPath, Error, File, FileType, Path, Result, metadata, read_dir};
+use crate::{AsPath, Error, File, FileType, Path, ReadDir, Result, metadata, read_dir};
+
+/// How many levels of a tree that is being removed stay open.
+const OPEN_LEVELS: usize = 16;
+/// After so many bytes of a path that is being made, the rest starts at a new handle.
+const STRIDE: usize = 128;
 
 fn create(path: Path, kind: FileType, mode: u32, device: u64) -> Result<Request> {
     let mode = (kind as u64) << 12 | u64::from(mode & 0o7777);
@@ -29,15 +35,29 @@ pub fn create_dir_all(path: impl AsPath) -> Result<()> {
     let path = path.as_path();
     let bytes = path.bytes()?;
     let ends = (1..=bytes.len()).filter(|&end| bytes.get(end).is_none_or(|&byte| byte == b'/'));
-    for prefix in ends.map(|end| path.prefix(end)) {
+    let (mut start, mut done) = (None::<File>, 0);
+    for end in ends {
         // The mount point's parent is no directory of ours.
-        if prefix.bytes()? == b"/scheme" && bytes.starts_with(crate::MOUNT_POINT) {
+        let is_above_us = &bytes[..end] == b"/scheme" && bytes.starts_with(crate::MOUNT_POINT);
+        if is_above_us || end <= done {
             continue;
         }
+        let prefix = match &start {
+            Some(start) => start.at(&bytes[done..end]),
+            None => path.prefix(end),
+        };
         match create_dir(prefix) {
             Err(_) if metadata(prefix).is_ok_and(|found| found.is_dir()) => {}
-            Err(error) if error.errno() == EEXIST && prefix.bytes()? != bytes => {}
+            Err(error) if error.errno() == EEXIST && end != bytes.len() => {}
             made => made?,
+        }
+        if end - done > STRIDE && end != bytes.len() {
+            start = Some(File::options().directory(true).open(prefix)?);
+            done = end
+                + bytes[end..]
+                    .iter()
+                    .take_while(|&&byte| byte == b'/')
+                    .count();
         }
     }
     Ok(())
@@ -128,22 +148,41 @@ pub fn remove_dir_all(path: impl AsPath) -> Result<()> {
             .directory(true)
             .open(path.no_follow())
     };
-    // A stack of our own, since a tree can be deeper than a thread's.
-    let mut open_directories = alloc::vec![(read_dir(&open(path)?)?, Vec::new())];
-    while let Some((listing, _)) = open_directories.last_mut() {
+    let mut listing = read_dir(&open(path)?)?;
+    // The names that lead to `listing`. Of the directories that hold them, the nearest are open,
+    // and the rest are known by their inode numbers.
+    let (mut names, mut near, mut far) = (Vec::new(), VecDeque::new(), Vec::new());
+    loop {
         match listing.next().transpose()? {
             Some(entry) if entry.file_type == FileType::Directory => {
                 let inner = read_dir(&open(listing.directory().at(&entry.name))?)?;
-                open_directories.push((inner, entry.name));
+                near.push_back(core::mem::replace(&mut listing, inner));
+                names.push(entry.name);
+                if near.len() > OPEN_LEVELS
+                    && let Some(farthest) = near.pop_front()
+                {
+                    far.push(farthest.directory().metadata()?.ino);
+                }
             }
             Some(entry) => remove_file(listing.directory().at(&entry.name))?,
             None => {
-                let emptied = open_directories.pop();
-                if let (Some((parent, _)), Some((_, name))) = (open_directories.last(), emptied) {
-                    remove_dir(parent.directory().at(&name))?;
-                }
+                let Some(name) = names.pop() else {
+                    return remove_dir(path);
+                };
+                let was_open = near.pop_back().map(Ok);
+                listing =
+                    was_open.unwrap_or_else(|| list_parent(listing.directory(), far.pop()))?;
+                remove_dir(listing.directory().at(&name))?;
             }
         }
     }
-    remove_dir(path)
+}
+
+/// Fails if `directory` has been moved to another parent than `expected`.
+fn list_parent(directory: &File, expected: Option<u64>) -> Result<ReadDir> {
+    let parent = read_dir(directory.at(".."))?;
+    match Some(parent.directory().metadata()?.ino) == expected {
+        true => Ok(parent),
+        false => Err(Error::new(ESTALE)),
+    }
 }

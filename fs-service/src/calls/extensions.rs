@@ -58,7 +58,11 @@ impl Call<'_> {
                 let list: Vec<u8> = names.flat_map(|name| name.into_iter().chain([0])).collect();
                 whole_length(&list, body)
             }
-            Operation::Lock => self.lock(other, take(body)?, header.variant == 1)?,
+            Operation::Lock => {
+                // A request that waits keeps its payload, so that must be short.
+                require(path.is_empty(), EINVAL)?;
+                self.lock(other, take(body)?, header.variant == 1)?
+            }
             Operation::TestLock => {
                 let (wanted, room) = split(body, size_of::<Lock>() as u64)?;
                 self.test_lock(other, take(wanted)?, room)?.into()

@@ -8,6 +8,7 @@ use nova_client::{self as fs, File, FileType};
 use runtime::abi::dirent::DirentHeader;
 use runtime::error::*;
 use runtime::flag::{CallFlags, StdFsCallKind};
+use runtime::process::{self, Limits};
 
 use super::{PAGE, errno, file_with, free_blocks, pattern};
 
@@ -24,6 +25,7 @@ suite! {
         a_removed_directory_cannot_be_listed,
         paths_start_at_any_open_directory,
     ],
+    two_cpu_tests: [a_deep_tree_is_made_and_removed_with_few_handles],
 }
 
 fn list(path: &str) -> Vec<Vec<u8>> {
@@ -202,6 +204,26 @@ fn a_removed_directory_cannot_be_listed() {
     );
     let refusal = directory.call(&mut [0; 100], flags, &words).unwrap_err();
     assert_eq!((refusal.errno, listing.count()), (ENOENT, 0));
+}
+
+fn a_deep_tree_is_made_and_removed_with_few_handles() {
+    let path = "d//".repeat(300);
+    for _ in 0..2 {
+        fs::create_dir_all(&path).unwrap();
+    }
+    assert_eq!(list(&path).len(), 0);
+    for depth in [1, 100, 300] {
+        fs::create_dir_all(format!("{}side/inner", &path[..3 * depth])).unwrap();
+    }
+    fs::write(format!("{path}f"), "").unwrap();
+    assert_eq!(errno(fs::create_dir_all(format!("{path}f"))), EEXIST);
+    assert_eq!(errno(fs::create_dir_all(format!("{path}f/g"))), ENOTDIR);
+    process::limit(Limits {
+        fds: 40,
+        ..Limits::NONE
+    });
+    fs::remove_dir_all("d").unwrap();
+    assert_eq!(list(".").len(), 0);
 }
 
 fn paths_start_at_any_open_directory() {
