@@ -10,6 +10,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use nova_protocol::LockKind;
 use smallvec::SmallVec;
 
@@ -65,7 +66,9 @@ impl Held {
             if held.own_lock_in(&claim).is_none() {
                 held.index(held.at(place), place);
             } else {
-                held.apply(held.plan(&claim), rank, |_| {});
+                let mut change = Change::default();
+                held.plan(&claim, &mut change);
+                held.apply(&change, rank, |_| {});
                 held.free(place);
             }
         }
@@ -101,20 +104,35 @@ impl Held {
 
     /// The lowest of the owner's own locks in the bytes of `claim`.
     pub fn own_lock_in(&self, claim: &Claim) -> Option<Claim> {
-        let mut near = self.own_locks_near(claim).map(|(_, held)| held);
-        near.find(|held| held.start < claim.end && claim.start < held.end)
+        let (key, start) = (|start| (claim.owner, claim.target, start), claim.start);
+        let before = self.by_owner.range(key(0)..key(start)).next_back();
+        let within = self.by_owner.range(key(start)..key(claim.end)).next();
+        (before.into_iter().chain(within))
+            .map(|(_, &place)| self.at(place).claim)
+            .find(|held| held.end > start)
     }
 
     /// Makes the owner's hold on the bytes what `wanted` says, splitting and merging its locks.
     /// Nothing may be in its way. `loosened` hears of the bytes that others may now be able to lock.
     pub fn set(&mut self, wanted: &Claim, mut loosened: impl FnMut(Range<u64>)) -> Result<()> {
-        let change = self.plan(wanted);
+        // Most files have no lock when they get one, and that needs no search.
+        let is_first =
+            wanted.kind != LockKind::Unlocked && !self.by_target.contains_key(&wanted.target);
+        let mut change = Change::default();
+        match is_first {
+            true => change.new.push(*wanted),
+            false => self.plan(wanted, &mut change),
+        }
         if let Some(more @ 1..) = change.new.len().checked_sub(change.old.len()) {
             self.quota.check(wanted.payer, more as u32)?;
         }
-        let rank = self.rank_of(wanted).unwrap_or(self.next_rank);
+        let rank = match change.old.first() {
+            Some(&place) => self.at(place).rank,
+            None if is_first => self.next_rank,
+            None => self.rank_of(wanted).unwrap_or(self.next_rank),
+        };
         self.next_rank += 1;
-        self.apply(change, rank, |old| {
+        self.apply(&change, rank, |old| {
             let bytes = old.start.max(wanted.start)..old.end.min(wanted.end);
             if old.kind != wanted.kind && !wanted.is_exclusive() {
                 loosened(bytes);
@@ -144,11 +162,12 @@ impl Held {
 
     /// The locks on `target` that exclude a `kind` of lock.
     fn rivals(&self, target: Target, kind: LockKind) -> &[Intervals] {
-        match (self.by_target.get(&target), kind) {
-            (Some(trees), LockKind::Exclusive) => &trees[SHARED..],
-            (Some(trees), LockKind::Shared) => &trees[EXCLUSIVE..],
-            _ => &[],
-        }
+        let first = match kind {
+            LockKind::Exclusive => SHARED,
+            LockKind::Shared => EXCLUSIVE,
+            LockKind::Unlocked => return &[],
+        };
+        (self.by_target.get(&target)).map_or(&[], |trees| &trees[first..])
     }
 
     fn first(&self, trees: &[Intervals], bytes: Range<u64>, ignored: u64) -> Option<Claim> {
@@ -165,19 +184,13 @@ impl Held {
         (owner == claim.owner && target == claim.target).then(|| self.at(place).rank)
     }
 
-    /// The owner's locks that overlap or touch `claim`, lowest first.
-    fn own_locks_near(&self, claim: &Claim) -> impl Iterator<Item = (u32, Claim)> {
-        let (key, start) = (|start| (claim.owner, claim.target, start), claim.start);
-        let before = self.by_owner.range(key(0)..key(start)).next_back();
-        let within = self.by_owner.range(key(start)..=key(claim.end));
-        (before.into_iter().chain(within))
-            .map(|(_, &place)| (place, self.at(place).claim))
-            .filter(move |(_, held)| held.end >= start)
-    }
-
-    fn plan(&self, wanted: &Claim) -> Change {
-        let (mut change, mut merged) = (Change::default(), *wanted);
-        for (place, held) in self.own_locks_near(wanted) {
+    fn plan(&self, wanted: &Claim, change: &mut Change) {
+        let (key, mut merged) = (|start| (wanted.owner, wanted.target, start), *wanted);
+        for (&(owner, target, _), &place) in self.by_owner.range(..=key(wanted.end)).rev() {
+            let held = self.at(place).claim;
+            if owner != wanted.owner || target != wanted.target || held.end < wanted.start {
+                break;
+            }
             if held.kind == wanted.kind {
                 merged.start = merged.start.min(held.start);
                 merged.end = merged.end.max(held.end);
@@ -198,12 +211,11 @@ impl Held {
         if wanted.kind != LockKind::Unlocked {
             change.new.push(merged);
         }
-        change
     }
 
-    fn apply(&mut self, Change { old, new }: Change, rank: u64, mut ended: impl FnMut(Claim)) {
+    fn apply(&mut self, Change { old, new }: &Change, rank: u64, mut ended: impl FnMut(Claim)) {
         old.iter().for_each(|&place| ended(self.unindex(place)));
-        for claim in new {
+        for &claim in new {
             // The quota is well below the array's length.
             let fresh = || self.lasting.header.locks_used.fetch_add(1, Release) as u32;
             let (place, lock) = (
@@ -214,7 +226,7 @@ impl Held {
             self.index(lock, place);
             crate::kill_point!(Lock);
         }
-        old.into_iter().for_each(|place| self.free(place));
+        old.iter().for_each(|&place| self.free(place));
     }
 
     fn free(&mut self, place: u32) {
@@ -237,10 +249,10 @@ impl Held {
     fn unindex(&mut self, place: u32) -> Claim {
         let lock = self.at(place);
         let claim = lock.claim;
-        if let Some(trees) = self.by_target.get_mut(&claim.target) {
-            trees[usize::from(claim.is_exclusive())].remove(interval(lock, place));
-            if trees.iter().all(Intervals::is_empty) {
-                self.by_target.remove(&claim.target);
+        if let Entry::Occupied(mut trees) = self.by_target.entry(claim.target) {
+            trees.get_mut()[usize::from(claim.is_exclusive())].remove(interval(lock, place));
+            if trees.get().iter().all(Intervals::is_empty) {
+                trees.remove();
             }
         }
         self.by_owner
