@@ -21,6 +21,8 @@ use crate::{hardware, kill_point};
 pub struct Guest {
     pub chores: Arc<Chores>,
     pub receipts: Receipts,
+    /// Whether the files are scratch ones, which lie in DRAM themselves.
+    pub is_scratch: bool,
 }
 
 /// Tells the platform which lane this thread uses, and the slot of the request that it serves.
@@ -79,6 +81,20 @@ impl Platform for Guest {
 
     fn reclaim_wanted(&self) {
         self.chores.request_reclaim();
+    }
+
+    fn dram_budget(&self) -> u64 {
+        system::info().total_memory / 8 * if self.is_scratch { 1 } else { 5 }
+    }
+
+    /// The kernel ends a user's process for lack of memory once less than an eighth is free.
+    fn is_short_of_memory(&self) -> bool {
+        let info = system::info();
+        info.free_memory < info.total_memory / 6
+    }
+
+    fn release_memory(&self) {
+        runtime::trim_heap();
     }
 
     fn before_commit(&self, commit: &Commit) {

@@ -7,7 +7,7 @@ use alloc::sync::Arc;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use nova::{Credentials, FileSystem, FormatOptions, MountOptions, Protection};
+use nova::{Credentials, FileSystem, FormatOptions, MountOptions, Platform, Protection};
 use nova_protocol::{MOUNT_POINT, SCRATCH_POINT};
 use runtime::capability::Capability;
 use runtime::scheme::Socket;
@@ -83,7 +83,11 @@ impl Service {
         let platform = Arc::new(Guest {
             chores: chores.clone(),
             receipts,
+            is_scratch: was_told("format"),
         });
+        if options.dram > Some(platform.dram_budget()) {
+            return Err("dram= may be at most five eighths of the machine's memory".into());
+        }
 
         if was_told("format") && restarts == 0 {
             let mut layout = FormatOptions::default();

@@ -46,6 +46,8 @@ pub enum Error {
     AttributeName,
     #[error("the attribute's value is larger than 64 KiB")]
     AttributeTooLarge,
+    #[error("the file's attributes would come to more than 4 MiB")]
+    AttributesFull,
     #[error("past the end of the file")]
     PastEnd,
     #[error("the file or its snapshot no longer exists")]
@@ -153,7 +155,7 @@ impl Error {
             | Self::UnknownFeatures(_)
             | Self::ImageSize(_) => 22,
             Self::FileTooLarge => 27,
-            Self::NoSpace | Self::BackingFull => 28,
+            Self::NoSpace | Self::AttributesFull | Self::BackingFull => 28,
             Self::ReadOnly => 30,
             Self::TooManyLinks => 31,
             Self::AttributeName => 34,

@@ -188,6 +188,7 @@ impl FileSystem {
             fast_cleaned_pages: cleaned().map(|pages| pages.fast).sum(),
             thorough_cleaned_pages: cleaned().map(|pages| pages.thorough).sum(),
             cached_inodes: volume.cached_inodes() as u64,
+            dram_bytes: volume.budget.used_exactly() as u64,
         }
     }
 

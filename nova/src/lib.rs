@@ -43,6 +43,7 @@ extern crate alloc;
 extern crate std;
 
 // From the bottom up: each group uses only those above it.
+mod budget;
 mod checksum;
 mod error;
 mod format;

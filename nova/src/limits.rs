@@ -18,6 +18,11 @@ pub const MAX_SYMLINKS: u32 = 40;
 pub const MAX_LINKS: u32 = 65_000;
 /// The largest value of an extended attribute.
 pub const MAX_ATTRIBUTE_SIZE: usize = 64 << 10;
+/// The most that one file's extended attributes may come to: their names and values, and
+/// [`ATTRIBUTE_OVERHEAD`] for each.
+pub const MAX_ATTRIBUTES_SIZE: usize = 4 << 20;
+/// What an extended attribute counts for, beside its name and value.
+pub const ATTRIBUTE_OVERHEAD: usize = 128;
 /// The most lanes that an image may have.
 pub const MAX_LANES: u32 = 256;
 /// The most NVDIMMs that one file system may span.

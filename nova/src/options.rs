@@ -96,6 +96,8 @@ pub struct MountOptions {
     pub trace: bool,
     /// About how many inodes stay in DRAM, beyond those that a handle holds.
     pub inode_cache: usize,
+    /// The budget of DRAM in bytes, if not the [platform's](crate::Platform::dram_budget).
+    pub dram: Option<u64>,
     /// Whoever maps file pages into address spaces. Without one, files cannot be mapped.
     pub mapper: Option<Arc<dyn Mapper>>,
     /// Where the embedder shows the root. An absolute symlink target may start with this in place of `/`.
@@ -105,6 +107,8 @@ pub struct MountOptions {
     pub nested: bool,
     /// Gives all names one hash, so that tests can show that names are compared whole.
     pub(crate) collide_names: bool,
+    /// Takes the paths of a mount that is short of DRAM, so that small tests reach them.
+    pub(crate) starved: bool,
 }
 
 impl Default for MountOptions {
@@ -118,10 +122,12 @@ impl Default for MountOptions {
             counters: false,
             trace: false,
             inode_cache: 65_536,
+            dram: None,
             mapper: None,
             mount_point: Vec::new(),
             nested: false,
             collide_names: false,
+            starved: false,
         }
     }
 }
@@ -143,6 +149,7 @@ impl FromStr for MountOptions {
                 ("relaxed", None) => options.relaxed = true,
                 ("noatime", None) => options.noatime = true,
                 ("write-protect", None) => options.write_protect = true,
+                ("dram", Some(text)) => options.dram = Some(parse_dram(text)?),
                 ("counters", None) => options.counters = true,
                 ("trace", None) => options.trace = true,
                 ("stt-ram" | "pcm", None) if *profile != MediaProfile::default() => {
@@ -160,7 +167,8 @@ impl FromStr for MountOptions {
                 _ => {
                     return Err(Error::Invalid(
                         "the mount options are counters, trace, stt-ram, pcm, read-latency=NS, \
-                         flush-latency=NS, write-bandwidth=SIZE, noatime, relaxed and write-protect",
+                         flush-latency=NS, write-bandwidth=SIZE, dram=SIZE, noatime, relaxed and \
+                         write-protect",
                     ));
                 }
             }
@@ -184,6 +192,12 @@ fn parse_bandwidth(text: &str) -> Result<NonZeroU64> {
     NonZeroU64::new(rate)
         .filter(|rate| rate.get() >= 1 << 20)
         .ok_or(Error::Invalid("a bandwidth is at least 1M a second"))
+}
+
+fn parse_dram(text: &str) -> Result<u64> {
+    Some(parse_size(text)?)
+        .filter(|&bytes| bytes >= 4 << 20)
+        .ok_or(Error::Invalid("the budget of DRAM is at least 4M"))
 }
 
 /// Reads a size such as `1G`, `1g`, `1GiB`, `1.5G` or `4096`. All units are powers of 1,024.

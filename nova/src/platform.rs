@@ -52,6 +52,20 @@ pub trait Platform: Send + Sync {
     /// If nobody does, the space comes back when an operation runs short of it, or at unmount.
     fn reclaim_wanted(&self) {}
 
+    /// The most DRAM that one mount may take, in bytes. Its caches fill half of that.
+    fn dram_budget(&self) -> u64 {
+        u64::MAX
+    }
+
+    /// Whether others need memory so badly that a mount should empty its caches, and let no large
+    /// index grow. A mount asks each time that it has grown by a thirty-second of its budget.
+    fn is_short_of_memory(&self) -> bool {
+        false
+    }
+
+    /// Says that much has been freed, which the heap should give back to the system.
+    fn release_memory(&self) {}
+
     /// Called on the caller's thread just before the store that decides whether its call happened.
     /// A call that is not safe to repeat has exactly one such store. With `after_commit`, this is
     /// what a successor needs to finish a request exactly once: see [`Commit::happened`].
@@ -99,6 +113,11 @@ mod host {
             static THREADS: AtomicUsize = AtomicUsize::new(0);
             std::thread_local!(static LANE: usize = THREADS.fetch_add(1, Ordering::Relaxed));
             LANE.with(|lane| *lane)
+        }
+
+        fn dram_budget(&self) -> u64 {
+            let system = rustix::system::sysinfo();
+            system.totalram * u64::from(system.mem_unit) / 2
         }
 
         fn wait(&self, word: &AtomicU32, expected: u32) {

@@ -8,7 +8,8 @@ use core::ops::Range;
 use crate::format::entry::{Body, Contents};
 use crate::format::geometry::SystemLog;
 use crate::inode::extents::Extent;
-use crate::inode::state::{Life, Outdated, Replay, State};
+use crate::inode::load::{Index, Replay};
+use crate::inode::state::{Life, Outdated};
 use crate::limits::PAGE_SIZE;
 use crate::log::Log;
 use crate::media::LINE;
@@ -55,7 +56,7 @@ impl FileSystem {
             pages += extent.count;
             let is_lost = |&page: &u64| store.scrub_data(extent.blocks_at(page)).is_err();
             extent.pages().filter(is_lost).for_each(lose_page);
-        });
+        })?;
         (report.pages, report.repaired) = (pages, repairs() - repairs_before);
         store.check_media().map(|()| report)
     }
@@ -64,13 +65,17 @@ impl FileSystem {
     /// be, its block is taken from mappers and never allocated again, and if the block's data is
     /// lost then reading it fails from now on. Returns whether everything survived.
     pub fn media_error(&self, offset: u64) -> Result<bool> {
+        self.media_errors(&[offset])
+    }
+
+    /// [`media_error`](Self::media_error) for several lines, at the cost of one.
+    pub fn media_errors(&self, offsets: &[u64]) -> Result<bool> {
         self.volume.check_writable(&self.root)?;
-        if offset >= self.info().size {
+        if offsets.iter().any(|&offset| offset >= self.info().size) {
             return Err(Error::Invalid("the address is outside the image"));
         }
-        let survived = self
-            .volume
-            .handle_media_errors(core::iter::once(offset..offset + 1));
+        let lines = offsets.iter().map(|&offset| offset..offset + 1);
+        let survived = self.volume.handle_media_errors(lines);
         self.volume.store.check_media().map(|()| survived)
     }
 }
@@ -117,7 +122,7 @@ impl Volume {
         lines
             .into_iter()
             .for_each(|line| store.media.clear_poison(line, LINE));
-        report.damaged.is_empty()
+        report.is_ok_and(|report| report.damaged.is_empty())
     }
 
     /// Returns whether the page survived. If its own block `was_hit`, mappers must fault again.
@@ -155,8 +160,8 @@ impl Volume {
         &self,
         progress: &mut dyn FnMut(u64, u64),
         visit: VisitExtent,
-    ) -> ScrubReport {
-        let mut report = ScrubReport::default();
+    ) -> Result<ScrubReport> {
+        let (mut report, mut outcome) = (ScrubReport::default(), Ok(()));
         let mut damaged = Vec::new();
         let mut note = |ino, page| {
             damaged.extend((damaged.len() < MAX_LISTED).then_some(Damage { ino, page }))
@@ -181,11 +186,12 @@ impl Volume {
             }) {
                 Ok(()) => report.inodes += 1,
                 Err(Error::Stale) => {}
+                Err(Error::NoMemory) => outcome = Err(Error::NoMemory),
                 Err(_) => note(ino, None),
             }
             progress(done, total);
         }
-        ScrubReport { damaged, ..report }
+        outcome.map(|()| ScrubReport { damaged, ..report })
     }
 
     /// Returns whether all of it is sound.
@@ -220,25 +226,23 @@ impl Volume {
                 .any_between(self.platform(), extent.born, died)
         };
         let place = cached.log.inode;
-        let state = State::load(
-            &self.store,
+        let state = self.replay(
+            ino,
             place,
-            &Replay {
-                skip: 0..0,
-                names: None,
-            },
+            &Replay::all(Index::Extents),
             |outdated, died| match outdated {
                 Outdated::Data(extent) if is_held(&extent, died) => visit(&extent),
                 _ => {}
             },
         )?;
-        let file = state
+        let file = &state
             .ok_or(Structure::Inode.damaged_at(place.primary))?
             .file;
+        let is_live = file.links != 0 || (node.0.is_orphan() && cached.life == Life::Live);
         let in_use = file
             .extents
             .iter()
-            .filter(|extent| cached.life == Life::Live || is_held(extent, file.last_epoch()));
+            .filter(|extent| is_live || is_held(extent, file.last_epoch()));
         in_use.for_each(|extent| visit(&extent));
         Ok(())
     }

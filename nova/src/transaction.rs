@@ -8,13 +8,14 @@ use core::ops::Range;
 
 use smallvec::SmallVec;
 
+use crate::budget::Share;
 use crate::format::entry::{Body, Contents, Entry, Stamps};
-use crate::format::{Epoch, HUGE_BLOCKS};
+use crate::format::{Epoch, HUGE_BLOCKS, PAGE};
 use crate::inode::Inode;
 use crate::inode::extents::Extent;
 use crate::inode::state::State;
 use crate::log::clean::Cleaner;
-use crate::log::{Appender, Log};
+use crate::log::{Appender, Log, Scratch};
 use crate::space::Priority;
 use crate::store::Window;
 use crate::store::journal::Journal;
@@ -170,6 +171,11 @@ impl<'a> Transaction<'a> {
         mut changes: [Option<Change>; FILES],
     ) -> Result<()> {
         let volume = self.volume;
+        if self.priority == Priority::Normal {
+            for change in changes.iter_mut().flatten() {
+                volume.check_room_for(change.state, change.entries)?;
+            }
+        }
         let mut appenders = [const { None }; FILES];
         for (change, appender) in changes.iter().zip(&mut appenders) {
             let Some(Change {
@@ -234,6 +240,9 @@ impl<'a> Transaction<'a> {
             if volume.should_clean(&state.log, state.file.directory.is_some(), grew) {
                 self.clean_file_log(&mut state.log);
             }
+            if state.recharge() {
+                volume.make_room(state.charge.bytes());
+            }
         }
         Ok(())
     }
@@ -254,7 +263,20 @@ impl<'a> Transaction<'a> {
     }
 
     pub fn clean(&mut self, log: &mut Log, snapshot_between: impl Fn(Epoch, Epoch) -> bool) {
-        let Volume { store, space, .. } = self.volume;
+        let volume @ Volume {
+            store,
+            space,
+            budget,
+            ..
+        } = self.volume;
+        let mut charge = budget.charge(self.lane);
+        let scratch = Scratch {
+            allowance: match volume.options.starved {
+                true => PAGE,
+                false => budget.bytes(Share::CLEANING).max(PAGE),
+            },
+            afford: &mut |bytes| volume.afford(&mut charge, bytes),
+        };
         let mut cleaner = Cleaner {
             store,
             space,
@@ -263,7 +285,7 @@ impl<'a> Transaction<'a> {
         };
         // A log that cannot be cleaned is still whole, and the caller's own change has happened.
         // Damage that the scan found has been counted.
-        let _ = cleaner.clean(log, snapshot_between);
+        let _ = cleaner.clean(log, self.epoch, &snapshot_between, scratch);
     }
 }
 

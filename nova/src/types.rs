@@ -323,6 +323,8 @@ pub struct Counters {
     pub thorough_cleaned_pages: u64,
     /// Inodes in the cache now.
     pub cached_inodes: u64,
+    /// The bytes that count against the budget of DRAM now.
+    pub dram_bytes: u64,
 }
 
 /// A snapshot, as [`snapshots`](crate::FileSystem::snapshots) lists it.

@@ -2,12 +2,16 @@
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
 
+use hashbrown::HashMap;
+
+use crate::budget::Budget;
 use crate::format::entry::{Body, Entry, Stamps};
 use crate::format::{Epoch, SNAPSHOTS_INO};
+use crate::inode::Inode;
 use crate::inode::cache::Shard;
-use crate::inode::directory::NameHash;
-use crate::inode::state::{Life, State};
+use crate::inode::state::{Indexing, Life, State};
 use crate::inode::table::Table;
 use crate::log::Log;
 use crate::snapshot::Snapshots;
@@ -22,19 +26,20 @@ use crate::{Error, Mapper, MountOptions, Node, Platform, Result};
 pub(crate) struct Volume {
     pub store: Store,
     pub space: Space,
+    pub budget: Budget,
     pub lanes: Box<[Lane]>,
     pub snapshots: Snapshots,
     /// The log of inode tables and bad blocks.
     pub layout: Lock<Log>,
     pub epoch: AtomicU32,
     /// Keeps the shape of the tree still during a rename that depends on it.
-    pub renaming: Lock<()>,
+    pub renaming: Lock<Trail>,
     /// Write faults pass through as readers. Taking a snapshot shuts it.
     pub fault_gate: Padded<Lock<()>>,
     /// The files that may have exposed pages.
     pub exposed: Lock<BTreeMap<u64, Node>>,
     pub options: MountOptions,
-    pub name_hash: NameHash,
+    pub indexing: Indexing,
     pub recovered: AtomicBool,
     /// Cleared if DRAM can no longer be trusted to say what is free. The next mount recovers.
     pub may_checkpoint: AtomicBool,
@@ -48,6 +53,17 @@ pub(crate) struct Lane {
     pub journal: Padded<Lock<Journal>>,
     pub table: Padded<Lock<Table>>,
     pub cache: Padded<Lock<Shard>>,
+}
+
+/// A way down from the root that renames have climbed, so that the next need only climb to it.
+/// Each directory is known by its number and generation.
+#[derive(Default)]
+pub(crate) struct Trail {
+    /// From depth 1 on.
+    pub directories: Vec<(u64, u32)>,
+    pub depths: HashMap<(u64, u32), usize>,
+    /// The steps climbed off the trail since it last changed.
+    pub steps: usize,
 }
 
 impl Volume {
@@ -83,18 +99,31 @@ impl Volume {
     /// Locks a file for reading.
     #[inline]
     pub fn read<'a>(&'a self, node: &'a Node) -> Result<ReadGuard<'a, State>> {
-        let state = node.0.state.read_among(self.platform(), self.lanes.len());
-        self.check_live(node, &state)?;
-        Ok(state)
+        match &node.0.view {
+            None => self.read_live(&node.0),
+            Some(view) => self.read_view(view),
+        }
+    }
+
+    /// [`read`](Self::read), of an inode that is not a view.
+    #[inline]
+    pub fn read_live<'a>(&'a self, inode: &'a Inode) -> Result<ReadGuard<'a, State>> {
+        loop {
+            let state = inode.state.read_among(self.platform(), self.lanes.len());
+            self.check_live(inode, &state)?;
+            if state.is_indexed {
+                return Ok(state);
+            }
+            drop(state);
+            self.load_index(inode, &mut inode.state.write(self.platform()))?;
+        }
     }
 
     /// Locks a file that is to be changed.
     #[inline]
     pub fn write<'a>(&'a self, node: &'a Node) -> Result<WriteGuard<'a, State>> {
         self.check_writable(node)?;
-        let state = node.0.state.write(self.platform());
-        self.check_live(node, &state)?;
-        Ok(state)
+        self.ready(&node.0, node.0.state.write(self.platform()))
     }
 
     /// The same, unless that would mean waiting for another writer.
@@ -102,10 +131,20 @@ impl Volume {
     pub fn try_write<'a>(&'a self, node: &'a Node) -> Result<Option<WriteGuard<'a, State>>> {
         self.check_writable(node)?;
         let state = node.0.state.try_write(self.platform());
-        state
-            .iter()
-            .try_for_each(|state| self.check_live(node, state))?;
-        Ok(state)
+        state.map(|state| self.ready(&node.0, state)).transpose()
+    }
+
+    #[inline]
+    fn ready<'a>(
+        &self,
+        inode: &Inode,
+        mut state: WriteGuard<'a, State>,
+    ) -> Result<WriteGuard<'a, State>> {
+        if !state.is_indexed {
+            self.check_live(inode, &state)?;
+            self.load_index(inode, &mut state)?;
+        }
+        self.check_live(inode, &state).map(|()| state)
     }
 
     #[inline]
@@ -118,15 +157,14 @@ impl Volume {
     }
 
     #[inline]
-    fn check_live(&self, node: &Node, state: &State) -> Result<()> {
-        let is_live = state.life == Life::Live
-            && node.0.mount == self.mount()
-            && node
-                .0
-                .view
-                .as_ref()
-                .is_none_or(|snapshot| !snapshot.is_deleted());
+    fn check_live(&self, inode: &Inode, state: &State) -> Result<()> {
+        let is_live = state.life == Life::Live && inode.mount == self.mount();
         if is_live { Ok(()) } else { Err(Error::Stale) }
+    }
+
+    /// Gives up on some space until the next mount, which will work out afresh what is free.
+    pub fn leave_to_recovery(&self) {
+        self.may_checkpoint.store(false, Ordering::Relaxed);
     }
 
     /// Runs `operation`, again if it lacked space that deleted snapshots were yet to return.

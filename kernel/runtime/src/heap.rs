@@ -8,7 +8,7 @@ use talc::TalcLock;
 use talc::base::{Talc, binning::Binning};
 use talc::source::Source;
 
-use crate::memory::Mapping;
+use crate::memory::{self, Mapping};
 use crate::sync::RawMutex;
 
 /// Blocks from this size up get a mapping of their own.
@@ -41,6 +41,31 @@ unsafe impl Source for Mappings {
 pub fn with_heap_locked<T>(body: impl FnOnce() -> T) -> T {
     let _held = HEAP.0.lock();
     body()
+}
+
+/// Gives the heap's longest free stretches back to the system. Their addresses stay the heap's.
+pub fn trim_heap() {
+    const SHORTEST: usize = 8 * PAGE_SIZE;
+    let (mut heap, mut len) = (HEAP.0.lock(), GROWTH / 2);
+    // Allocating them is the only way to learn where they are.
+    let mut taken = [None; 256];
+    for slot in &mut taken {
+        while slot.is_none() && len >= SHORTEST {
+            let layout = Layout::from_size_align(len, PAGE_SIZE).expect("it is small");
+            // SAFETY: the layout is not empty.
+            match unsafe { heap.try_allocate(layout) } {
+                Some(block) => *slot = Some((block, layout)),
+                None => len /= 2,
+            }
+        }
+    }
+    for (block, layout) in taken.into_iter().flatten() {
+        // SAFETY: the block is whole pages of anonymous memory, and this function's until freed.
+        unsafe {
+            memory::discard(block.as_ptr(), layout.size());
+            heap.deallocate(block.as_ptr(), layout);
+        }
+    }
 }
 
 fn is_large(layout: Layout) -> bool {

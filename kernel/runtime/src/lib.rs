@@ -39,5 +39,5 @@ pub mod time;
 pub use abi::{self, Error, Result, error, flag};
 pub use fd::Fd;
 #[doc(hidden)]
-pub use heap::with_heap_locked;
+pub use heap::{trim_heap, with_heap_locked};
 pub use start::Termination;

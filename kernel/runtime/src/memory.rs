@@ -167,3 +167,19 @@ pub fn set_key_rights(pkru: u32) {
     // SAFETY: at worst a later access faults. The block may touch memory, so none moves across it.
     unsafe { asm!("wrpkru", in("eax") pkru, in("ecx") 0, in("edx") 0, options(nostack)) };
 }
+
+/// Puts untouched zero pages in place of these, unless the kernel lacks the memory to do so.
+///
+/// # Safety
+///
+/// The pages are private and anonymous, and nothing needs what they hold.
+pub(crate) unsafe fn discard(start: *mut u8, len: usize) {
+    let map = Map {
+        offset: 0,
+        size: len,
+        flags: READ_WRITE | MapFlags::MAP_PRIVATE | MapFlags::MAP_FIXED,
+        address: start as usize,
+    };
+    // SAFETY: the caller gives up what the call replaces.
+    _ = unsafe { syscall(SYS_FMAP, [NO_FD, &raw const map as usize, size_of::<Map>()]) };
+}

@@ -133,8 +133,12 @@ fn the_spread_lock_excludes_as_it_spreads_and_gathers() {
         let (lock, platform) = (SpreadLock::new((0, 0)), &Scheduled::default());
         let write = || (0..2).for_each(|_| count(&mut lock.write(platform)));
         let read = || (0..4).for_each(|_| look(&lock.read_among(platform, 2)));
-        race(&[&read, &read, &write, &write, &read]);
-        assert_eq!(*lock.read(platform), (4, 4));
+        let write_if_idle = || {
+            let mut idle = lock.write_if_idle(platform);
+            count(idle.get_or_insert_with(|| lock.write(platform)));
+        };
+        race(&[&read, &read, &write, &write, &read, &write_if_idle]);
+        assert_eq!(*lock.read(platform), (5, 5));
     });
     const { assert!(HANDOVERS_TO_SPREAD <= 2, "so few reads must spread it") };
 }
@@ -315,5 +319,27 @@ fn a_scrub_beside_changes_finds_no_damage() {
                 while fs.reclaim().unwrap() {}
             },
         ]);
+    });
+}
+
+#[test]
+fn indexes_are_shed_under_readers_writers_and_views() {
+    on_a_file_system(Mode::NONE, |mounted| {
+        let (fs, file) = (&mounted.fs, mounted.put("f", &[1; PAGE]));
+        let nameless = mounted.put("g", &[4; PAGE]);
+        fs.create_snapshot(b"s", ROOT).unwrap();
+        mounted.unlink("g").unwrap();
+        let nameless = Mutex::new(Some(nameless));
+        race(&[
+            &|| (0..3).for_each(|_| fs.volume.shed_everything()),
+            &|| (2..4).for_each(|byte| fs.write(&file, 0, &[byte; PAGE], ROOT).unwrap()),
+            &|| (0..2).for_each(|_| assert_eq!(mounted.get(".snapshots/s/f").unwrap(), [1; PAGE])),
+            &|| {
+                let bytes = mounted.get("f").unwrap();
+                assert!(bytes.len() == PAGE && is_uniform(&bytes));
+                drop(nameless.lock().unwrap().take());
+            },
+        ]);
+        assert_eq!(mounted.get("f").unwrap(), [3; PAGE]);
     });
 }

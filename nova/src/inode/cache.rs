@@ -1,5 +1,5 @@
-//! The inodes that are in DRAM, in one shard for each lane. Indexes are built on first use, and
-//! dropped again once a shard is over its limit.
+//! The inodes that are in DRAM, in one shard for each lane. They are read on first use, and evicted
+//! once a shard has too many, or the budget of DRAM asks for it.
 
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
@@ -9,12 +9,12 @@ use core::sync::atomic::Ordering;
 use hashbrown::HashMap;
 
 use super::neighbourly::Neighbourly;
-use super::state::{Replay, State};
+use super::state::{INODE_BYTES, Life, State};
 use super::{Inode, Node};
 use crate::format::INO_BITS;
-use crate::sync::{AtomicUsize, Lock};
-use crate::volume::Volume;
-use crate::{Error, Result};
+use crate::sync::{AtomicUsize, Lock, SpreadLock};
+use crate::volume::{Lane, Volume};
+use crate::{Platform, Result};
 
 /// How many of the latest insertions are on trial.
 const NEWCOMERS: usize = 64;
@@ -91,7 +91,11 @@ impl Shard {
         {
             let unused = self.inodes.get_mut(&ino).and_then(Arc::get_mut);
             if unused.is_some_and(|inode| {
-                !inode.recent.load(Ordering::Relaxed) && inode.state.get_mut().log.pages().len() < 2
+                let has_version =
+                    (inode.view.as_ref()).is_some_and(|view| view.version.is_completed());
+                !inode.recent.load(Ordering::Relaxed)
+                    && !has_version
+                    && inode.state.get_mut().log.pages().len() < 2
             }) {
                 self.turned_away += 1;
                 return self.inodes.remove(&ino).is_some();
@@ -117,6 +121,19 @@ impl Shard {
     }
 }
 
+impl Inode {
+    /// The DRAM that evicting it would free. If that cannot be told just now, a lot.
+    pub(super) fn dram_bytes(&mut self, platform: &dyn Platform) -> usize {
+        let version = self.view.as_ref().and_then(|view| view.version.get());
+        match version.filter(|version| Arc::strong_count(version) == 1) {
+            Some(version) => {
+                (version.write_if_idle(platform)).map_or(usize::MAX, |state| state.charge.bytes())
+            }
+            None => self.state.get_mut().charge.bytes(),
+        }
+    }
+}
+
 impl Volume {
     /// The inode with this number, live or not, or its view in a snapshot.
     #[inline]
@@ -126,33 +143,79 @@ impl Volume {
     }
 
     fn load(&self, ino: u64) -> Result<Node> {
-        if ino >> INO_BITS != 0 {
-            let view = self.load_view(ino)?;
-            let mut shard = self.shard(ino).write(self.platform());
-            return Ok(shard.get(ino).unwrap_or_else(|| shard.insert(view)));
-        }
+        let view = (ino >> INO_BITS != 0).then(|| self.new_view(ino));
         // Until the inode is in the cache, the shard's lock is what keeps others off its log.
         let mut shard = self.shard(ino).write(self.platform());
         if let Some(node) = shard.get(ino) {
             return Ok(node);
         }
-        let replay = Replay {
-            skip: 0..0,
-            names: Some(self.name_hash),
-        };
-        let state = State::load(&self.store, self.inode_place(ino)?, &replay, |_, _| {})?;
-        Ok(shard.insert(Inode::new(
-            ino,
-            self.mount(),
-            state.ok_or(Error::Stale)?,
-            None,
-        )))
+        let node = shard.insert(view.unwrap_or_else(|| {
+            let state = self.read_inode_at(ino, self.inode_place(ino)?)?;
+            Ok(Inode::new(ino, self.mount(), state, None))
+        })?);
+        drop(shard);
+        self.make_room(0);
+        Ok(node)
     }
 
     /// Adds an inode that is about to be written.
     pub fn cache_new(&self, ino: u64, state: State) -> Node {
         let inode = Inode::new(ino, self.mount(), state, None);
-        self.shard(ino).write(self.platform()).insert(inode)
+        let node = self.shard(ino).write(self.platform()).insert(inode);
+        self.make_room(0);
+        node
+    }
+
+    /// Evicts the `unwanted` among the inodes that nobody holds, for as long as `must`.
+    pub fn evict_while(
+        &self,
+        first_lane: usize,
+        must: impl Fn() -> bool,
+        unwanted: &dyn Fn(&mut Inode) -> bool,
+    ) {
+        self.retain_while(first_lane, must, |inode| {
+            !Arc::get_mut(inode).is_some_and(unwanted)
+        });
+    }
+
+    /// Evicts inodes, and drops the indexes of those that are held, for as long as `must`.
+    pub(super) fn drop_indexes_while(&self, must: impl Fn() -> bool) {
+        let drop_index = |state: &SpreadLock<State>| {
+            if let Some(mut state) = state.write_if_idle(self.platform())
+                && state.life != Life::Free
+                && state.dram_bytes() > INODE_BYTES
+            {
+                state.drop_index();
+            }
+        };
+        self.retain_while(0, must, |inode| {
+            let is_held = Arc::strong_count(inode) > 1;
+            if is_held {
+                let version = inode.view.as_ref().and_then(|view| view.version.get());
+                drop_index(version.map_or(&inode.state, |version| version));
+            }
+            is_held
+        });
+    }
+
+    fn retain_while(
+        &self,
+        first_lane: usize,
+        must: impl Fn() -> bool,
+        keep: impl Fn(&mut Arc<Inode>) -> bool,
+    ) {
+        let (before, from_first) = self.lanes.split_at(first_lane);
+        for lane in from_first.iter().chain(before).take_while(|_| must()) {
+            let inodes = &mut lane.cache.write(self.platform()).inodes;
+            inodes.retain(|_, inode| !must() || keep(inode));
+            inodes.shrink_to(4 * inodes.len());
+        }
+    }
+
+    /// What a pass over the cache costs.
+    pub fn cache_capacity(&self) -> usize {
+        let capacity = |lane: &Lane| lane.cache.read(self.platform()).inodes.capacity();
+        self.lanes.iter().map(capacity).sum()
     }
 
     pub(super) fn evict(&self, ino: u64) {

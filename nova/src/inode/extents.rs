@@ -97,6 +97,15 @@ impl Extents {
         self.pages
     }
 
+    /// No less than the heap that it takes, in a tree whose nodes are half full.
+    #[inline]
+    pub fn dram_bytes(&self) -> usize {
+        match self.by_page.len() {
+            0 => 0,
+            extents => 300 + 56 * (extents - extents % 4),
+        }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Extent> {
         self.by_page.iter().map(unpack)
     }

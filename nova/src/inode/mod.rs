@@ -3,18 +3,22 @@
 pub(crate) mod cache;
 pub(crate) mod directory;
 pub(crate) mod extents;
+pub(crate) mod load;
 mod name_table;
 mod neighbourly;
 mod release;
+mod shed;
 pub(crate) mod state;
 pub(crate) mod table;
+pub(crate) mod values;
 
+use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
 use core::fmt;
 
 use crate::FileKind;
-use crate::snapshot::Snapshot;
-use crate::sync::{AtomicBool, AtomicUsize, Ordering, SpreadLock};
+use crate::snapshot::{Versions, View};
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Lock, Ordering, SpreadLock};
 use crate::volume::Volume;
 use state::State;
 
@@ -26,8 +30,13 @@ pub(crate) struct Inode {
     pub kind: FileKind,
     generation: u32,
     pub state: SpreadLock<State>,
-    /// The snapshot that this is a read-only view of.
-    pub view: Option<Arc<Snapshot>>,
+    /// Set if this is a read-only view of a file in a snapshot.
+    pub view: Option<Box<View>>,
+    pub versions: Lock<Versions>,
+    /// Where a directory's own name was last found among its parent's.
+    pub cookie_hint: AtomicU64,
+    /// Once a directory is removed, the generation of the parent that it had.
+    pub former_parent: spin::Once<u32>,
     /// Whether a mapper may have been granted some of its pages.
     pub granted: AtomicBool,
     /// Whether its mappers sync, so that exposing more than a faulting page would not pay.
@@ -46,13 +55,17 @@ pub(crate) struct Inode {
 }
 
 impl Inode {
-    pub fn new(ino: u64, mount: u64, state: State, view: Option<Arc<Snapshot>>) -> Arc<Self> {
+    pub fn new(ino: u64, mount: u64, mut state: State, view: Option<Box<View>>) -> Arc<Self> {
+        state.recharge();
         Arc::new(Self {
             ino,
             kind: state.file.kind(),
             generation: state.file.birth.generation,
             state: SpreadLock::new(state),
             view,
+            versions: Lock::default(),
+            former_parent: spin::Once::new(),
+            cookie_hint: AtomicU64::new(0),
             granted: AtomicBool::new(false),
             synced: AtomicBool::new(false),
             linkable: AtomicBool::new(false),
@@ -62,6 +75,11 @@ impl Inode {
             recent: AtomicBool::new(false),
             orphan_of: spin::Once::new(),
         })
+    }
+
+    /// Whether it has been without a name while somebody held it.
+    pub fn is_orphan(&self) -> bool {
+        self.orphan_of.is_completed()
     }
 
     pub fn handles(&self) -> usize {

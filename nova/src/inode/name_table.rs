@@ -23,6 +23,11 @@ impl NameTable {
         }
     }
 
+    #[inline]
+    pub fn dram_bytes(&self) -> usize {
+        size_of_val(&*self.cells)
+    }
+
     /// A full table takes no more names. It still has empty cells, at which searches end.
     pub fn is_full(&self) -> bool {
         4 * self.used >= 3 * self.cells.len()

@@ -57,7 +57,13 @@ impl Volume {
     /// Ends the life of a file that has no names, if `unused` still holds under its lock.
     pub fn release_if(&self, inode: &Inode, unused: impl FnOnce() -> bool) {
         let mut state = inode.state.write(self.platform());
-        if state.life != Life::Live || state.file.links != 0 || !unused() {
+        if state.life != Life::Live || !inode.is_orphan() || !unused() {
+            return;
+        }
+        if self.load_index(inode, &mut state).is_err() {
+            return self.leave_to_recovery();
+        }
+        if state.file.links != 0 {
             return;
         }
         let died = state.file.last_epoch();
@@ -90,12 +96,14 @@ impl Volume {
         for extent in core::mem::take(&mut state.file.extents).iter() {
             self.retire(inode.ino, Outdated::Data(extent), died);
         }
+        state.recharge();
     }
 
     /// Returns the log and the slot of an inode that is free on the media.
     pub fn forget(&self, ino: u64, state: &mut State) {
         state.life = Life::Free;
         state.log.free_pages(&self.store, &self.space);
+        state.drop_index();
         self.return_slot(ino);
     }
 }

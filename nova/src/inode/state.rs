@@ -2,24 +2,30 @@
 //! it, for live calls and for replay alike, so a remount cannot see anything different.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
-use alloc::vec::Vec;
 use core::ops::Range;
 
+use super::Inode;
 use super::directory::{Directory, NameHash};
 use super::extents::{Extent, Extents};
-use crate::format::entry::{Body, Contents, Entry, MAX_PIECE, Stamps};
-use crate::format::inode::{BIRTH, BIRTH_SIZE, Birth, FREE, INODE_SIZE, STATE};
+use super::values::{Value, Values};
+use crate::budget::Charge;
+use crate::format::entry::{Body, Contents, Entry, Stamps};
+use crate::format::inode::Birth;
 use crate::format::{Epoch, Pair};
 use crate::log::Log;
 use crate::space::range_set::RangeSet;
-use crate::store::Store;
-use crate::{Error, FileKind, Result, Structure, Timestamp};
+use crate::{Error, FileKind, Result, Timestamp};
+
+/// An inode, with its part of the heap's bookkeeping and of the cache's table.
+pub(super) const INODE_BYTES: usize = size_of::<Inode>() + 80;
 
 pub(crate) struct State {
     pub log: Log,
     pub life: Life,
+    /// Without its index, the log is taken for empty, and so are the file's maps.
+    pub is_indexed: bool,
     pub file: File,
+    pub charge: Charge,
 }
 
 /// Where an inode is on its way from a free slot back to one.
@@ -54,7 +60,9 @@ pub(crate) struct File {
     pub may_have_unwritten: bool,
     pub directory: Option<Box<Directory>>,
     /// Extended attributes, and a symlink's target.
-    pub values: BTreeMap<Box<[u8]>, Vec<u8>>,
+    pub values: Option<Box<Values>>,
+    /// The DRAM that values may take. With none they are left out.
+    value_room: u32,
 }
 
 /// Something that an entry took out of the live file, which a snapshot may still need.
@@ -64,61 +72,50 @@ pub(crate) enum Outdated {
     Entries(Epoch),
 }
 
-/// How much of a log to replay.
-pub(crate) struct Replay {
-    /// Stop at the first entry from one of these epochs.
-    pub skip: Range<Epoch>,
-    /// Without a hash, a directory's names are left out.
-    pub names: Option<NameHash>,
+/// How a mount keeps names and values.
+#[derive(Clone, Copy)]
+pub(crate) struct Indexing {
+    pub name_hash: NameHash,
+    pub value_room: u32,
 }
 
 impl State {
-    /// Reads the inode at `place`, unless it is free, and replays its log. `outdate` gets what
-    /// each entry outdated, with that entry's epoch.
-    pub fn load(
-        store: &Store,
-        place: Pair,
-        replay: &Replay,
-        mut outdate: impl FnMut(Outdated, Epoch),
-    ) -> Result<Option<Self>> {
-        let mut buffer = [0; 2 * INODE_SIZE];
-        let inode = store.load_copies(place, INODE_SIZE, &mut buffer, Structure::Inode)?;
-        if inode.word(STATE, Structure::Inode)? == FREE {
-            return Ok(None);
+    #[inline]
+    pub fn new(place: Pair, file: File, charge: Charge) -> Self {
+        Self {
+            log: Log::empty(place),
+            life: Life::Live,
+            is_indexed: true,
+            file,
+            charge,
         }
-        let checksummed = store.geometry.replicated();
-        let decode = |bytes, offset| Some((Birth::decode(bytes, offset, checksummed)?, BIRTH_SIZE));
-        let mut file = File::new(
-            inode.pick(BIRTH as usize, Structure::Inode, decode)?.0,
-            replay.names,
-        );
-        if replay.skip.contains(&file.birth.epoch) {
-            // None of its log counts, so damage there must not matter either.
-            let (log, life) = (Log::empty(place), Life::Retired);
-            return Ok(Some(Self { log, life, file }));
-        }
-        let log = Log::replay(store, &inode, &replay.skip, |entry| {
-            if !file.admits(entry) {
-                return Err(store.metadata_lost(Structure::LogEntry, place.primary));
-            }
-            Ok(file.apply(entry, |outdated| outdate(outdated, entry.epoch)))
-        })?;
-        file.directory
-            .iter_mut()
-            .for_each(|directory| directory.finish_replay());
-        // A file that has handles but no names never leaves the cache, so this one has neither.
-        let life = if file.links == 0 {
-            Life::Retired
-        } else {
-            Life::Live
-        };
-        Ok(Some(Self { log, life, file }))
+    }
+
+    #[inline]
+    pub fn dram_bytes(&self) -> usize {
+        INODE_BYTES + self.log.dram_bytes() + self.file.dram_bytes()
+    }
+
+    /// Brings the charge up to date, and returns whether it has risen.
+    #[inline]
+    pub fn recharge(&mut self) -> bool {
+        let (before, now) = (self.charge.bytes(), self.dram_bytes());
+        self.charge.set(now);
+        now > before
+    }
+
+    pub fn drop_index(&mut self) {
+        let file = &mut self.file;
+        (file.extents, file.exposed, file.directory, file.values) = Default::default();
+        (self.log, self.is_indexed) = (Log::empty(self.log.inode), false);
+        self.recharge();
     }
 }
 
 impl File {
-    pub fn new(birth: Birth, names: Option<NameHash>) -> Self {
-        let names = names.filter(|_| birth.kind == FileKind::Directory);
+    /// Without `indexing`, names and values are left out.
+    pub fn new(birth: Birth, indexing: Option<Indexing>) -> Self {
+        let names = indexing.filter(|_| birth.kind == FileKind::Directory);
         Self {
             birth,
             mode: birth.mode,
@@ -134,8 +131,9 @@ impl File {
             extents: Extents::default(),
             exposed: RangeSet::default(),
             may_have_unwritten: false,
-            directory: names.map(|hash| Box::new(Directory::new(hash))),
-            values: BTreeMap::new(),
+            directory: names.map(|names| Box::new(Directory::new(names.name_hash))),
+            values: None,
+            value_room: indexing.map_or(0, |indexing| indexing.value_room),
         }
     }
 
@@ -147,6 +145,33 @@ impl File {
         self.directory.as_deref().ok_or(Error::NotADirectory)
     }
 
+    #[inline]
+    pub fn value(&self, name: &[u8]) -> Option<&Value> {
+        self.values.as_ref()?.get(name)
+    }
+
+    /// The heap that its maps take.
+    #[inline]
+    pub fn dram_bytes(&self) -> usize {
+        self.extents.dram_bytes()
+            + self.exposed.dram_bytes()
+            + self.directory.as_deref().map_or(0, Directory::dram_bytes)
+            + self.values.as_deref().map_or(0, Values::dram_bytes)
+    }
+
+    /// The same, less what would make the answer depend on the order of the changes.
+    pub fn needed_bytes(&self) -> usize {
+        let directory = self.directory.as_deref();
+        self.dram_bytes() - directory.map_or(0, Directory::dram_bytes)
+            + directory.map_or(0, Directory::needed_bytes)
+    }
+
+    /// About the most entries that it takes to describe the file as it is.
+    pub fn most_entries(&self) -> u64 {
+        let names = self.directory.as_deref().map_or(0, Directory::len);
+        self.extents.pages() + (names + self.values.as_deref().map_or(0, Values::pieces)) as u64
+    }
+
     /// The epoch of the last change. A file with no links left counts as dying in it, so that
     /// recovery holds for snapshots exactly what the live system held.
     pub fn last_epoch(&self) -> Epoch {
@@ -154,7 +179,7 @@ impl File {
     }
 
     /// Whether this file's log can hold `entry`.
-    fn admits(&self, entry: &Entry) -> bool {
+    pub(super) fn admits(&self, entry: &Entry) -> bool {
         let fits_kind = match entry.body {
             Body::Extent { .. } => self.kind() == FileKind::File,
             Body::Name { .. } => self.kind() == FileKind::Directory,
@@ -208,27 +233,10 @@ impl File {
                 (self.links, self.parent) = (links, parent);
                 1
             }
-            Body::Value {
-                name,
-                offset: 0,
-                bytes,
-            } => pieces_of(self.values.insert(name.into(), bytes.into())),
-            Body::Value {
-                name,
-                offset,
-                bytes,
-            } => {
-                // Cleaning can leave a dead value's later pieces without its first.
-                if let Some(value) = self
-                    .values
-                    .get_mut(name)
-                    .filter(|value| value.len() == offset as usize)
-                {
-                    value.extend_from_slice(bytes);
-                }
-                0
+            Body::Value { .. } | Body::DropValue { .. } if self.value_room > 0 => {
+                let values = self.values.get_or_insert_default();
+                values.apply(&entry.body, self.value_room as usize)
             }
-            Body::DropValue { name } => 1 + pieces_of(self.values.remove(name)),
             _ => 1,
         }
     }
@@ -276,8 +284,4 @@ impl File {
         }
         killed + u64::from(new.is_none())
     }
-}
-
-fn pieces_of(value: Option<Vec<u8>>) -> u64 {
-    value.map_or(0, |value| value.len().div_ceil(MAX_PIECE).max(1) as u64)
 }

@@ -5,20 +5,17 @@
 //! before the entry that it cancels, and a few spare pages are enough for a log of any length.
 
 use alloc::vec::Vec;
-use core::ops::Range;
 
-use super::liveness::Liveness;
-use super::replay::entries_in;
+use super::liveness::{Liveness, PageUse, Scratch};
 use super::{Appender, Log};
-use crate::format::entry::Entry;
+use crate::Result;
+use crate::format::Epoch;
 use crate::format::log_page::ENTRY_SPACE;
-use crate::format::{Epoch, PAGE};
 use crate::space::{Priority, Space};
 use crate::store::Store;
 use crate::store::journal::Journal;
-use crate::{Result, Structure};
 
-/// The new pages in one commit of the thorough cleaner. Each commit leaves one partly filled.
+/// The new pages in one commit of the thorough cleaner.
 const BATCH: usize = 64;
 /// The same, when the pages may have to come from the reserve.
 const SMALL_BATCH: usize = 6;
@@ -38,6 +35,16 @@ impl Log {
         let most_live = self.entries / if is_directory { 4 } else { 2 };
         self.pages.len() > 1 && self.outdated >= self.entries - most_live
     }
+
+    /// Says that no snapshot cuts the log after epoch `before` any more. The live file needs at
+    /// most `live` entries, and each cut that the cleaner met answers for a like part of the rest.
+    pub fn note_cut_gone(&mut self, before: Epoch, live: u64) {
+        if before < self.cleaned_in && self.cuts > 0 {
+            let held = (self.entries.saturating_sub(live)).saturating_sub(self.outdated);
+            self.outdated += held.div_ceil(self.cuts.into());
+            self.cuts -= 1;
+        }
+    }
 }
 
 impl Cleaner<'_> {
@@ -45,127 +52,122 @@ impl Cleaner<'_> {
     pub fn clean(
         &mut self,
         log: &mut Log,
-        snapshot_between: impl Fn(Epoch, Epoch) -> bool,
+        epoch: Epoch,
+        snapshot_between: &dyn Fn(Epoch, Epoch) -> bool,
+        scratch: Scratch,
     ) -> Result<()> {
         // If the scan fails, the next should wait as long as this one did.
         log.outdated = 0;
-        let mut buffers = alloc::vec![[0; 2 * PAGE]; log.pages.len()];
-        let (mut entries, mut pages) = (Vec::with_capacity(log.entries as usize), Vec::new());
-        for (index, (&page, buffer)) in log.pages.iter().zip(&mut buffers).enumerate() {
-            let length = if index + 1 == log.pages.len() {
-                log.used
-            } else {
-                ENTRY_SPACE
-            };
-            let copies = self
-                .store
-                .load_copies(page, length, buffer, Structure::LogEntry)?;
-            let start = entries.len();
-            for found in entries_in(&copies, length) {
-                entries.push(found?.0);
-            }
-            pages.push(start..entries.len());
-        }
-        // Anything else means that the media changed under us, and no plan can be trusted.
-        if entries.len() as u64 != log.entries || pages.iter().any(Range::is_empty) {
-            return Err(self
-                .store
-                .metadata_lost(Structure::LogChain, log.inode.primary));
-        }
+        let Liveness { mut pages, cuts } =
+            Liveness::of(log, self.store, snapshot_between, scratch)?;
+        (log.cuts, log.cleaned_in) = (cuts, epoch);
+        self.unlink_dead_pages(log, &mut pages);
 
-        let liveness = Liveness::of(&entries, snapshot_between);
-        let page_stays = liveness.select(pages.iter().cloned());
-        let pages = self.unlink_dead_pages(log, pages, &page_stays);
-
-        let stays = liveness.select((0..entries.len()).map(|index| index..index + 1));
-        let live_in = |page: Range<usize>| {
-            page.filter(|&index| stays[index])
-                .map(|index| &entries[index])
-        };
-        let live = live_in(0..entries.len()).count() as u64;
-        let pages_needed = live_in(0..entries.len())
-            .map(Entry::size)
-            .sum::<usize>()
-            .div_ceil(ENTRY_SPACE);
-        let mostly_dead = live * 2 <= log.entries || self.space.is_desperate();
-        if mostly_dead && pages_needed < log.pages.len() {
-            return self.copy_live_entries(log, &pages, live_in);
+        let dead: u64 = pages.iter().map(PageUse::dead_entries).sum();
+        let sound = pages.iter().take_while(|page| page.dead_entries() == 0);
+        let sound = sound.count();
+        let live_bytes = pages[sound..]
+            .iter()
+            .map(|page| usize::from(page.live_bytes));
+        let would_shrink = live_bytes.sum::<usize>().div_ceil(ENTRY_SPACE) < pages.len() - sound;
+        if would_shrink && (dead * 2 >= log.entries || self.space.is_desperate()) {
+            return self.copy_live_entries(log, &mut pages, sound);
         }
-        log.outdated = (log.entries - live) / 2;
+        log.outdated = dead / 2;
         Ok(())
     }
 
-    /// The fast cleaner. `pages` has the entries of each page; it returns those that are left.
-    fn unlink_dead_pages(
-        &mut self,
-        log: &mut Log,
-        pages: Vec<Range<usize>>,
-        stays: &[bool],
-    ) -> Vec<Range<usize>> {
-        let old_pages = core::mem::take(&mut log.pages);
-        let (mut left, mut dead_from) = (Vec::new(), 0);
-        for (index, entries) in pages.into_iter().enumerate() {
-            if !stays[index] {
-                log.entries -= entries.len() as u64;
+    /// The fast cleaner.
+    fn unlink_dead_pages(&mut self, log: &mut Log, pages: &mut Vec<PageUse>) {
+        let (mut kept, mut dead_from, mut dead_entries_remain) = (0, 0, false);
+        for index in 0..pages.len() {
+            let page = pages[index];
+            if page.stays == 0 && (page.cancels == 0 || !dead_entries_remain) {
+                log.entries -= u64::from(page.entries);
                 continue;
             }
-            let dead = &old_pages[dead_from..index];
-            if let Some(&first) = dead.first() {
+            dead_entries_remain |= page.dead_entries() > 0;
+            if let dead @ [first, ..] = &log.pages[dead_from..index] {
                 self.journal
-                    .update_link(log.link_to(log.pages.len()), first, old_pages[index]);
+                    .update_link(log.link_to(kept), *first, log.pages[index]);
                 self.journal.commit(self.store);
                 dead.iter()
                     .for_each(|&page| self.space.free_log_page(self.store, page));
                 self.journal.cleaned.fast += dead.len() as u64;
             }
-            log.pages.push(old_pages[index]);
-            left.push(entries);
-            dead_from = index + 1;
+            (log.pages[kept], pages[kept]) = (log.pages[index], page);
+            (kept, dead_from) = (kept + 1, index + 1);
         }
-        left
+        log.pages.truncate(kept);
+        pages.truncate(kept);
     }
 
-    /// The thorough cleaner.
-    fn copy_live_entries<'e, Live: Iterator<Item = &'e Entry<'e>>>(
+    /// The thorough cleaner, from page `first` on.
+    fn copy_live_entries(
         &mut self,
         log: &mut Log,
-        pages: &[Range<usize>],
-        live_in: impl Fn(Range<usize>) -> Live,
+        pages: &mut [PageUse],
+        first: usize,
     ) -> Result<()> {
         let roomy = self
             .space
             .has_room(self.store, self.lane, 16 * BATCH as u64);
         let batch = if roomy { BATCH } else { SMALL_BATCH };
-        let (mut pages, mut start) = (pages.iter().peekable(), 0);
-        while pages.peek().is_some() {
-            let mut copy =
-                Appender::detached(self.store, self.space, self.lane, Priority::Critical);
-            let (mut end, mut old_entries) = (start, 0);
-            while let Some(page) = pages.next_if(|_| copy.new_pages.len() < batch) {
-                live_in(page.clone()).try_for_each(|entry| copy.push(entry))?;
-                (end, old_entries) = (end + 1, old_entries + page.len() as u64);
-            }
-            match log.pages.get(end) {
-                Some(&rest) => copy.continue_at(rest),
-                None => {
-                    self.journal
-                        .update_word(log.tail_place(), log.tail(), copy.tail());
-                    log.used = copy.used;
+        // The list of pages is rewritten in place, and those in `gap` are no longer in the log.
+        let mut gap = first..first;
+        let mut copy_batches = || {
+            while gap.end < pages.len() {
+                let mut copy =
+                    Appender::detached(self.store, self.space, self.lane, Priority::Critical);
+                let mut old = gap.end..gap.end;
+                while old.end < pages.len() && copy.new_pages.len() < batch {
+                    self.copy_page(log, old.end, pages[old.end].stays, &mut copy)?;
+                    old.end += 1;
+                }
+                let rest = log.pages.get(old.end).copied();
+                match rest {
+                    Some(rest) => copy.continue_at(rest),
+                    None => {
+                        self.journal
+                            .update_word(log.tail_place(), log.tail(), copy.tail());
+                        log.used = copy.used;
+                    }
+                }
+                let (link, head) = (log.link_to(gap.start), log.pages[old.start]);
+                self.journal.update_link(link, head, copy.new_pages[0]);
+                self.journal.commit(self.store);
+
+                for index in old.clone() {
+                    self.space.free_log_page(self.store, log.pages[index]);
+                    log.entries -= pages[index].dead_entries();
+                }
+                self.journal.cleaned.thorough += (old.len() - copy.new_pages.len()) as u64;
+                gap.end = old.end;
+                // The next batch fills up this one's last page, or cleaning could lengthen a log.
+                if let Some(partly_filled) = rest.and_then(|_| copy.new_pages.pop()) {
+                    gap.end -= 1;
+                    (log.pages[gap.end], pages[gap.end].stays) = (partly_filled, !0);
+                }
+                for page in copy.new_pages.drain(..) {
+                    log.pages[gap.start] = page;
+                    gap.start += 1;
                 }
             }
-            self.journal
-                .update_link(log.link_to(start), log.pages[start], copy.new_pages[0]);
-            self.journal.commit(self.store);
+            Ok(())
+        };
+        let result = copy_batches();
+        log.pages.drain(gap);
+        log.pages.shrink_to_fit();
+        result
+    }
 
-            let new_pages = copy.new_pages.len();
-            log.pages
-                .drain(start..end)
-                .for_each(|page| self.space.free_log_page(self.store, page));
-            log.pages.insert_many(start, copy.new_pages.drain(..));
-            log.entries -= old_entries - copy.entries;
-            self.journal.cleaned.thorough += (end - start - new_pages) as u64;
-            start += new_pages;
+    fn copy_page(&self, log: &Log, index: usize, stays: u64, copy: &mut Appender) -> Result<()> {
+        if stays == 0 {
+            return Ok(());
         }
-        Ok(())
+        log.read_page(self.store, index, |entries| {
+            let mut live = (entries.iter().enumerate()).filter(|(slot, _)| stays >> slot & 1 != 0);
+            live.try_for_each(|(_, entry)| copy.push(entry))
+        })
     }
 }

@@ -11,13 +11,14 @@ mod replay;
 use smallvec::SmallVec;
 
 use crate::Result;
-use crate::format::Pair;
 use crate::format::entry::Entry;
 use crate::format::inode::{HEAD, TAIL};
 use crate::format::log_page::{next_link, tail_value};
+use crate::format::{Epoch, Pair};
 use crate::space::{Priority, Space};
 use crate::store::Store;
 pub(crate) use append::Appender;
+pub(crate) use liveness::Scratch;
 
 pub(crate) struct Log {
     /// The inode that holds the head and the tail.
@@ -28,8 +29,11 @@ pub(crate) struct Log {
     entries: u64,
     /// An estimate of how many entries are dead, which says when cleaning is worth a look.
     outdated: u64,
-    /// Whether replay stopped before the tail that is on the media.
-    pub was_cut: bool,
+    /// How often snapshots cut the log when it was last cleaned, and in which epoch that was.
+    cuts: u32,
+    cleaned_in: Epoch,
+    /// The epoch of the entry at which replay stopped, if that was before the tail on the media.
+    pub stopped_at: Option<Epoch>,
 }
 
 impl Log {
@@ -40,12 +44,19 @@ impl Log {
             used: 0,
             entries: 0,
             outdated: 0,
-            was_cut: false,
+            cuts: 0,
+            cleaned_in: 0,
+            stopped_at: None,
         }
     }
 
     pub fn pages(&self) -> &[Pair] {
         &self.pages
+    }
+
+    #[inline]
+    pub fn dram_bytes(&self) -> usize {
+        (self.pages.capacity() - 1) * size_of::<Pair>()
     }
 
     pub fn tail_place(&self) -> Pair {

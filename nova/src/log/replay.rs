@@ -2,6 +2,8 @@
 
 use core::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::Log;
 use crate::format::entry::{Body, Entry};
 use crate::format::geometry::SystemLog;
@@ -46,7 +48,7 @@ impl Log {
             for found in entries_in(&copies, length) {
                 let (entry, end) = found?;
                 if skip.contains(&entry.epoch) {
-                    log.was_cut = true;
+                    log.stopped_at = Some(entry.epoch);
                     return Ok(log);
                 }
                 if entry.epoch < epoch {
@@ -76,6 +78,30 @@ impl Log {
         Err(store.metadata_lost(Structure::LogChain, page.primary))
     }
 
+    /// Passes the entries of page number `index` to `visit`.
+    pub(super) fn read_page(
+        &self,
+        store: &Store,
+        index: usize,
+        visit: impl FnOnce(&[Entry]) -> Result<()>,
+    ) -> Result<()> {
+        let is_last = index + 1 == self.pages.len();
+        let (page, length) = (
+            self.pages[index],
+            if is_last { self.used } else { ENTRY_SPACE },
+        );
+        let mut buffer = [0; 2 * PAGE];
+        let copies = store.load_copies(page, length, &mut buffer, Structure::LogEntry)?;
+        let mut entries = SmallVec::<[Entry; ENTRY_SPACE / LINE as usize]>::new();
+        for found in entries_in(&copies, length) {
+            entries.push(found?.0);
+        }
+        if entries.is_empty() {
+            return Err(store.metadata_lost(Structure::LogChain, page.primary));
+        }
+        visit(&entries)
+    }
+
     /// Passes each entry of a log that belongs to no file to `apply`.
     pub fn replay_system(
         store: &Store,
@@ -90,12 +116,12 @@ impl Log {
 }
 
 /// The entries in the first `length` bytes of a page, each with the offset of its end.
-pub(super) fn entries_in<'a, 'p>(page: &'p Copies<'a>, length: usize) -> Entries<'a, 'p> {
+fn entries_in<'a, 'p>(page: &'p Copies<'a>, length: usize) -> Entries<'a, 'p> {
     let rest = 0..length.min(ENTRY_SPACE);
     Entries { page, rest }
 }
 
-pub(super) struct Entries<'a, 'p> {
+struct Entries<'a, 'p> {
     page: &'p Copies<'a>,
     rest: Range<usize>,
 }

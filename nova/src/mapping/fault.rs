@@ -97,8 +97,8 @@ impl Volume {
                 }),
             }
         }
-        if let Some(snapshot) = &node.0.view {
-            snapshot.set_mapped(self.platform(), node.ino(), true);
+        if let Some(view) = &node.0.view {
+            view.snapshot.note_mapped(self.platform(), node.ino());
         }
         grant(&runs);
         Ok(())

@@ -30,11 +30,9 @@ impl FileSystem {
 
     /// Says that the file's last mapping is gone.
     pub fn unmapped(&self, node: &Node) -> Result<()> {
-        if let Some(snapshot) = &node.0.view {
-            // A fault for a new mapping may be under way. What it has granted must not be forgotten.
-            let _no_faults = node.0.state.write(self.volume.platform());
-            self.volume.revoke(node.ino(), ALL_PAGES);
-            snapshot.set_mapped(self.volume.platform(), node.ino(), false);
+        if let Some(view) = &node.0.view {
+            let revoke = || self.volume.revoke(node.ino(), ALL_PAGES);
+            (view.snapshot).note_unmapped(self.volume.platform(), node.ino(), revoke);
             return Ok(());
         }
         if self.volume.check_writable(node).is_err() {

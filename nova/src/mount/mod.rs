@@ -5,6 +5,7 @@ mod checkpoint;
 mod mkfs;
 mod recovery;
 mod superblock;
+mod used_blocks;
 
 use alloc::collections::BTreeSet;
 use alloc::sync::Arc;
@@ -14,11 +15,13 @@ pub use mkfs::format;
 pub use superblock::probe;
 pub(crate) use superblock::read_geometry;
 
+use crate::budget::{Budget, Share};
 use crate::format::entry::Body;
 use crate::format::geometry::SystemLog;
 use crate::format::{Epoch, FIRST_EPOCH};
 use crate::inode::cache::Shard;
 use crate::inode::directory::NameHash;
+use crate::inode::state::Indexing;
 use crate::inode::table::Table;
 use crate::log::Log;
 use crate::snapshot::Snapshots;
@@ -40,9 +43,11 @@ impl Volume {
     ) -> Result<(Arc<Self>, Vec<Node>)> {
         let mut lanes = open_lanes(&store, options)?;
         let (layout, layout_epoch) = read_layout(&store, &mut lanes)?;
-        let (snapshots, history) = Snapshots::load(&store)?;
+        let dram = options.dram.unwrap_or_else(|| store.platform.dram_budget());
+        let budget = Budget::new(dram, lanes.len());
+        let (snapshots, history) = Snapshots::load(&store, &budget)?;
         let volume = Arc::new(Self {
-            space: Space::new(&store.geometry),
+            space: Space::new(&store.geometry, &budget),
             lanes: lanes.into(),
             snapshots,
             layout: Lock::new(layout),
@@ -51,10 +56,8 @@ impl Volume {
             fault_gate: Padded::default(),
             exposed: Lock::default(),
             options: options.clone(),
-            name_hash: NameHash {
-                seed: store.platform.random(),
-                mask: if options.collide_names { 0 } else { !0 },
-            },
+            indexing: indexing(&store, options, &budget),
+            budget,
             recovered: AtomicBool::new(false),
             may_checkpoint: AtomicBool::new(true),
             mount_id: AtomicU64::new(NEXT_MOUNT_ID.fetch_add(1, Ordering::Relaxed)),
@@ -82,11 +85,29 @@ impl Volume {
                 .for_each(|inode| self.release_if(inode, || true));
             while self.reclaim()? {}
             if sealed && self.may_checkpoint.load(Ordering::Relaxed) {
+                // The checkpoint is put together in DRAM.
+                if self.budget.is_over(Share::CACHE_GOAL) {
+                    self.shed_everything();
+                }
                 self.save_checkpoint();
             }
         }
         self.mount_id.store(0, Ordering::Relaxed);
         self.store.media.sync()
+    }
+}
+
+fn indexing(store: &Store, options: &MountOptions, budget: &Budget) -> Indexing {
+    let value_room = budget.bytes(Share::ONE_INDEX) / 2;
+    Indexing {
+        name_hash: NameHash {
+            seed: store.platform.random(),
+            mask: if options.collide_names { 0 } else { !0 },
+        },
+        value_room: match options.starved {
+            true => 1,
+            false => value_room.clamp(1, u32::MAX as usize) as u32,
+        },
     }
 }
 

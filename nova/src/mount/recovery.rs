@@ -8,19 +8,23 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use super::used_blocks::UsedBlocks;
 use crate::format::saved::Held;
 use crate::format::{Epoch, Pair};
-use crate::inode::state::{Life, Outdated, Replay, State};
+use crate::inode::load::{Index, Replay};
+use crate::inode::state::{Life, Outdated};
 use crate::limits::PAGE_SIZE;
 use crate::space::blocks_of;
 use crate::sync::{AtomicUsize, Lock, Ordering};
 use crate::volume::Volume;
-use crate::{Error, Node, Result, Structure};
+use crate::{Error, Node, Platform, Result, Structure};
 
 /// What a scan has found.
-#[derive(Default)]
-struct Findings {
-    used: Vec<Range<u64>>,
+struct Findings<'a> {
+    platform: &'a dyn Platform,
+    used: &'a UsedBlocks,
+    /// A block that has two owners.
+    clash: Option<u64>,
     /// The newest that any file has.
     epoch: Epoch,
     /// The files that were mapped writable.
@@ -29,22 +33,28 @@ struct Findings {
     orphans: Vec<u64>,
 }
 
-impl Findings {
-    /// Leaves little for the one thread that puts the lanes' findings together.
-    fn join_neighbours(&mut self) {
-        self.used.sort_unstable_by_key(|blocks| blocks.start);
-        self.used.dedup_by(|next, joined| {
-            let touches = joined.end == next.start;
-            if touches {
-                joined.end = next.end;
-            }
-            touches
-        });
+impl<'a> Findings<'a> {
+    fn new(platform: &'a dyn Platform, used: &'a UsedBlocks) -> Self {
+        Self {
+            platform,
+            used,
+            clash: None,
+            epoch: 0,
+            exposed: Vec::new(),
+            orphans: Vec::new(),
+        }
+    }
+
+    fn use_blocks(&mut self, blocks: Range<u64>) {
+        self.clash = self.clash.or(self.used.claim(self.platform, blocks));
+    }
+
+    fn use_pages(&mut self, start: Pair, pages: u64) {
+        blocks_of(start, pages).for_each(|blocks| self.use_blocks(blocks));
     }
 
     fn use_log(&mut self, pages: &[Pair]) {
-        self.used
-            .extend(pages.iter().flat_map(|&page| blocks_of(page, 1)));
+        pages.iter().for_each(|&page| self.use_pages(page, 1));
     }
 }
 
@@ -58,34 +68,44 @@ impl Volume {
     ) -> Result<Vec<Node>> {
         let replay = Replay {
             skip: rolled_back,
-            names: None,
+            index: Index::Extents,
         };
+        let pool = &self.store.geometry.pool;
+        let used = UsedBlocks::new(pool.end);
         let (next_lane, scans) = (AtomicUsize::new(0), Lock::new(Vec::new()));
         self.platform().run_in_parallel(self.lanes.len(), &|| {
             let lanes = core::iter::repeat_with(|| next_lane.fetch_add(1, Ordering::Relaxed));
             for lane in lanes.take_while(|&lane| lane < self.lanes.len()) {
-                let scan = self.scan_lane(lane, &replay, open);
+                let scan =
+                    self.scan_lane(lane, &replay, open, Findings::new(self.platform(), &used));
                 scans.write(self.platform()).push(scan);
             }
         });
-        let mut found = Findings::default();
+        let mut found = Findings::new(self.platform(), &used);
         found.use_log(self.layout.read(self.platform()).pages());
         found.use_log(self.snapshots.log.read(self.platform()).pages());
         for scan in scans.into_inner() {
             let mut scan = scan?;
             self.epoch.fetch_max(scan.epoch, Ordering::SeqCst);
-            found.used.append(&mut scan.used);
+            found.clash = found.clash.or(scan.clash);
             found.exposed.append(&mut scan.exposed);
             found.orphans.append(&mut scan.orphans);
         }
-        self.free_all_but(found.used)?;
-        let orphans = found
-            .orphans
+        if let Some(block) = found.clash.filter(|_| !self.options.read_only) {
+            return Err(self
+                .store
+                .metadata_lost(Structure::Ownership, block * PAGE_SIZE));
+        }
+        let Findings {
+            exposed, orphans, ..
+        } = found;
+        used.free_the_rest(pool, |blocks| self.space.free(&self.store, blocks));
+        let orphans = orphans
             .into_iter()
             .map(|ino| self.revive(ino))
             .collect::<Result<_>>()?;
         if !self.options.read_only {
-            for ino in found.exposed {
+            for ino in exposed {
                 self.note_exposed(&self.inode(ino)?);
             }
             // With no room to log it, a range stays exposed, and the next snapshot tries again.
@@ -102,19 +122,22 @@ impl Volume {
         node.0
             .linkable
             .store(state.file.birth.links == 0, Ordering::Relaxed);
-        drop(state);
         self.orphan(&node.0);
+        drop(state);
         Ok(node)
     }
 
-    fn scan_lane(&self, lane: usize, replay: &Replay, open: &BTreeSet<u64>) -> Result<Findings> {
+    fn scan_lane<'a>(
+        &self,
+        lane: usize,
+        replay: &Replay,
+        open: &BTreeSet<u64>,
+        mut found: Findings<'a>,
+    ) -> Result<Findings<'a>> {
         let mut table = self.lanes[lane].table.write(self.platform());
-        let mut found = Findings::default();
-        found.used.extend(
-            table
-                .runs()
-                .flat_map(|(start, pages)| blocks_of(start, pages)),
-        );
+        for (start, pages) in table.runs() {
+            found.use_pages(start, pages);
+        }
         let mut index = 0;
         while let Some(place) = table.place(index) {
             let ino = self.store.geometry.ino(lane, index);
@@ -123,11 +146,11 @@ impl Volume {
                 Ok(false) => drop(table.free.insert(index..index + 1)),
                 // Its blocks are unknown, which matters only if something may be written over them.
                 Err(_) if self.options.read_only => {}
+                Err(Error::NoMemory) => return Err(Error::NoMemory),
                 Err(_) => return Err(Error::Unrecoverable(ino)),
             }
             index += 1;
         }
-        found.join_neighbours();
         Ok(found)
     }
 
@@ -140,20 +163,21 @@ impl Volume {
         is_open: bool,
         found: &mut Findings,
     ) -> Result<bool> {
-        let mut retire = |outdated: Outdated, died| {
+        let retire = |found: &mut Findings, outdated: Outdated, died| {
             let (what, born) = outdated.into_held(ino);
             if let (None, Held::Blocks(blocks)) = (
                 self.snapshots
                     .keep(self.platform(), what.clone(), born, died),
                 what,
             ) {
-                found.used.push(blocks);
+                found.use_blocks(blocks);
             }
         };
-        let Some(state) = State::load(&self.store, place, replay, &mut retire)? else {
+        let Some(state) = self.replay(ino, place, replay, |old, died| retire(found, old, died))?
+        else {
             return Ok(false);
         };
-        let State { file, log, .. } = &state;
+        let (file, log) = (&state.file, &state.log);
         let (born, last_epoch) = (file.birth.epoch, file.last_epoch());
         found.epoch = found.epoch.max(last_epoch);
         let is_dead = file.links == 0 && !is_open;
@@ -165,20 +189,18 @@ impl Volume {
             self.commit_free(&state);
             return Ok(false);
         }
-        if log.was_cut {
+        if log.stopped_at.is_some() {
             let _window = self.store.open_window();
             self.store.set_word(log.tail_place(), log.tail());
         }
         if is_dead {
             file.extents
                 .iter()
-                .for_each(|extent| retire(Outdated::Data(extent), last_epoch));
+                .for_each(|extent| retire(found, Outdated::Data(extent), last_epoch));
             self.snapshots
                 .keep(self.platform(), state.as_held(ino), born, last_epoch);
         } else {
-            found
-                .used
-                .extend(file.extents.iter().map(|extent| extent.block_range()));
+            (file.extents.iter()).for_each(|extent| found.use_blocks(extent.block_range()));
             found
                 .exposed
                 .extend((!file.exposed.is_empty()).then_some(ino));
@@ -186,24 +208,5 @@ impl Volume {
         }
         found.use_log(log.pages());
         Ok(true)
-    }
-
-    fn free_all_but(&self, mut used: Vec<Range<u64>>) -> Result<()> {
-        used.sort_unstable_by_key(|blocks| blocks.start);
-        let Range {
-            start: mut next,
-            end,
-        } = self.store.geometry.pool;
-        for blocks in used {
-            if blocks.start < next && !self.options.read_only {
-                return Err(self
-                    .store
-                    .metadata_lost(Structure::Ownership, blocks.start * PAGE_SIZE));
-            }
-            self.space.free(&self.store, next..blocks.start.max(next));
-            next = next.max(blocks.end);
-        }
-        self.space.free(&self.store, next..end);
-        Ok(())
     }
 }

@@ -92,8 +92,7 @@ fn stat_of(ino: u64, file: &File) -> Stat {
         ),
         (FileKind::Symlink, _) => (
             file.links,
-            file.values
-                .get(SYMLINK_TARGET)
+            file.value(SYMLINK_TARGET)
                 .map_or(0, |target| target.len() as u64),
         ),
         _ => (file.links, file.size),

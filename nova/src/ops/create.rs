@@ -9,7 +9,6 @@ use crate::format::entry::{Body, Child, Entry, SYMLINK_TARGET, Stamps};
 use crate::format::inode::{BIRTH, Birth, FREE, IN_USE, PERMISSION_BITS, STATE, TAIL};
 use crate::inode::state::{File, Life, State};
 use crate::limits::MAX_LINKS;
-use crate::log::Log;
 use crate::space::Priority;
 use crate::sync::WriteGuard;
 use crate::transaction::{Change, Transaction};
@@ -249,15 +248,12 @@ impl Volume {
             time: transaction.now,
         };
         // It is in the cache before it is on the media, so nobody can load it half written.
-        let file = File::new(birth, Some(self.name_hash));
-        let node = self.cache_new(
-            slot.ino,
-            State {
-                log: Log::empty(slot.place),
-                life: Life::Free,
-                file,
-            },
-        );
+        let file = File::new(birth, Some(self.indexing));
+        let unborn = State {
+            life: Life::Free,
+            ..self.new_state(slot.ino, slot.place, file)
+        };
+        let node = self.cache_new(slot.ino, unborn);
         let mut state = node.0.state.write(self.platform());
 
         let record = slot.place.at(BIRTH);

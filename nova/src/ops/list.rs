@@ -2,7 +2,9 @@
 
 use alloc::vec::Vec;
 use core::ops::ControlFlow;
+use core::sync::atomic::Ordering;
 
+use crate::budget::Share;
 use crate::format::entry::FIRST_COOKIE;
 use crate::format::{Epoch, SNAPSHOTS_INO};
 use crate::inode::state::File;
@@ -96,27 +98,33 @@ impl FileSystem {
     pub fn directory_path(&self, directory: &Node) -> Result<Vec<u8>> {
         self.volume.read(directory)?.file.directory()?;
         let _still_tree = self.volume.renaming.read(self.volume.platform());
-        let mut names = Vec::new();
+        // It is put together backwards.
+        let mut path = Vec::new();
         self.climb(directory, |child, parent| {
-            names.push(
-                name_in(parent, &self.volume.read(parent)?.file, child).ok_or(Error::NotFound)?,
-            );
-            Ok(false)
+            let state = self.volume.read(parent)?;
+            let name = name_in(parent, &state.file, child).ok_or(Error::NotFound)?;
+            path.extend(name.iter().rev().chain(b"/"));
+            match path.len() > self.volume.budget.bytes(Share::STEP) {
+                true => Err(Error::NameTooLong),
+                false => Ok(false),
+            }
         })?;
-        names.reverse();
-        Ok([&b"/"[..], &names.join(&b'/')].concat())
+        path.reverse();
+        Ok(if path.is_empty() { b"/".into() } else { path })
     }
 }
 
-fn name_in(parent: &Node, file: &File, child: &Node) -> Option<Vec<u8>> {
+fn name_in<'a>(parent: &Node, file: &'a File, child: &'a Node) -> Option<&'a [u8]> {
     match (parent.ino(), child.ino()) {
-        (_, SNAPSHOTS_INO) => Some(SNAPSHOTS_NAME.into()),
-        (SNAPSHOTS_INO, _) => Some(child.0.view.as_ref()?.name.to_vec()),
+        (_, SNAPSHOTS_INO) => Some(SNAPSHOTS_NAME),
+        (SNAPSHOTS_INO, _) => Some(&child.0.view.as_ref()?.snapshot.name),
         (_, ino) => {
-            let mut names = file.directory.as_ref()?.after(0);
-            names
-                .find(|(_, found)| in_view_of(parent, found.ino) == ino)
-                .map(|(name, _)| name.into())
+            let (names, hint) = (file.directory.as_ref()?, &child.0.cookie_hint);
+            let hinted = names.after(hint.load(Ordering::Relaxed).saturating_sub(1));
+            let (name, found) = (hinted.take(1).chain(names.after(0)))
+                .find(|(_, found)| in_view_of(parent, found.ino) == ino)?;
+            hint.store(found.cookie, Ordering::Relaxed);
+            Some(name)
         }
     }
 }

@@ -1,10 +1,11 @@
 //! From a path to a file, or to the directory and name that an operation acts on.
 
 use alloc::borrow::Cow;
+use core::sync::atomic::Ordering;
 
 use crate::format::entry::Child;
-use crate::format::{ROOT_INO, SNAPSHOTS_INO};
-use crate::inode::state::{File, State};
+use crate::format::{Pair, ROOT_INO, SNAPSHOTS_INO};
+use crate::inode::state::File;
 use crate::limits::{MAX_NAME, MAX_PATH, MAX_SYMLINKS};
 use crate::snapshot::{SNAPSHOTS_NAME, in_view_of, live_ino};
 use crate::volume::Volume;
@@ -70,16 +71,26 @@ impl FileSystem {
     pub(super) fn parent(&self, directory: &Node) -> Result<Node> {
         let state = self.volume.read(directory)?;
         if state.file.links == 0 {
-            return Err(Error::NotFound);
+            // As on Linux it still leads up, but here only to a parent that is still there.
+            let ino = state.file.parent;
+            drop(state);
+            let generation = directory.0.former_parent.get().ok_or(Error::NotFound)?;
+            return match self.node(ino) {
+                Ok(parent) if parent.generation() == *generation => Ok(parent),
+                Ok(_) | Err(Error::Stale) => Err(Error::NotFound),
+                Err(error) => Err(error),
+            };
         }
+        let (ino, place) = (self.parent_ino(directory, &state.file), state.log.inode);
         // While it holds this directory, the parent cannot be freed.
-        let parent = match self.parent_ino(directory, &state.file) {
+        let _keeps_parent = directory.0.view.is_none().then_some(state);
+        let parent = match ino {
             SNAPSHOTS_INO => Ok(self.snapshots_directory.clone()),
             ino => self.volume.inode(ino),
         };
         match parent {
             Ok(parent) if parent.is_directory() => Ok(parent),
-            Ok(_) | Err(Error::Stale) => Err(self.volume.misshapen(directory, &state)),
+            Ok(_) | Err(Error::Stale) => Err(self.volume.misshapen(directory, place)),
             Err(error) => Err(error),
         }
     }
@@ -95,7 +106,9 @@ impl FileSystem {
             let parent = self.parent(&directory)?;
             // On a damaged image the parents may form a loop.
             if parent.ino() == landmark {
-                return Err(self.volume.misshapen(&parent, &*self.volume.read(&parent)?));
+                return Err(self
+                    .volume
+                    .misshapen(&parent, self.volume.read(&parent)?.log.inode));
             }
             if visit(&directory, &parent)? {
                 break;
@@ -163,7 +176,10 @@ impl<'a> Walk<'a> {
             return Ok(directory.clone());
         }
         if let Some(child) = find(&state.file, last.name, self.who)? {
-            return volume.child(directory, &state, child);
+            let place = state.log.inode;
+            // A snapshot's tree stays as it is, and its order of locks may not be the live one's.
+            let _keeps_child = directory.0.view.is_none().then_some(state);
+            return volume.child(directory, place, child);
         }
         drop(state);
         match last.name {
@@ -237,37 +253,36 @@ impl Volume {
     /// The file that a name in the locked `directory` leads to. A directory must name that one as
     /// its parent, so no damage can make a walk down the tree go round in a loop.
     #[inline]
-    pub(super) fn child(&self, directory: &Node, state: &State, child: Child) -> Result<Node> {
+    pub(super) fn child(&self, directory: &Node, place: Pair, child: Child) -> Result<Node> {
         let (ino, parent) = (in_view_of(directory, child.ino), live_ino(directory.ino()));
-        let belongs = |node: &Node| {
-            let is_here = || {
-                self.read(node)
-                    .is_ok_and(|state| state.file.parent == parent)
-            };
-            node.kind() == child.kind
-                && ino != directory.ino()
-                && (!node.is_directory() || is_here())
+        let checked = |node: Node| {
+            if node.kind() != child.kind || ino == directory.ino() {
+                return Err(Error::Stale);
+            }
+            if node.is_directory() {
+                if self.read(&node)?.file.parent != parent {
+                    return Err(Error::Stale);
+                }
+                if node.0.cookie_hint.load(Ordering::Relaxed) != child.cookie {
+                    node.0.cookie_hint.store(child.cookie, Ordering::Relaxed);
+                }
+            }
+            Ok(node)
         };
-        match self.inode(ino) {
-            Ok(node) if belongs(&node) => Ok(node),
-            Ok(_) | Err(Error::Stale) => Err(self.misshapen(directory, state)),
-            Err(error) => Err(error),
+        match self.inode(ino).and_then(checked) {
+            Err(Error::Stale) => Err(self.misshapen(directory, place)),
+            result => result,
         }
     }
 
-    /// The error for a directory that leads somewhere it should not.
+    /// The error for a directory, whose inode is at `place`, that leads somewhere it should not.
     #[cold]
-    pub(super) fn misshapen(&self, directory: &Node, state: &State) -> Error {
-        match directory
-            .0
-            .view
-            .as_ref()
-            .is_some_and(|snapshot| snapshot.is_deleted())
-        {
-            true => Error::Stale,
-            false => self
+    pub(super) fn misshapen(&self, directory: &Node, place: Pair) -> Error {
+        match &directory.0.view {
+            Some(view) if view.snapshot.is_deleted() => Error::Stale,
+            _ => self
                 .store
-                .metadata_lost(Structure::Directory, state.log.inode.primary),
+                .metadata_lost(Structure::Directory, place.primary),
         }
     }
 }

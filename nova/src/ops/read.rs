@@ -6,6 +6,7 @@ use crate::format::PAGE;
 use crate::format::entry::{Body, Contents, SYMLINK_TARGET, Stamps};
 use crate::inode::extents::Extent;
 use crate::inode::state::{File, State};
+use crate::inode::values::Value;
 use crate::limits::PAGE_SIZE;
 use crate::space::Priority;
 use crate::sync::ReadGuard;
@@ -74,8 +75,8 @@ impl FileSystem {
             return Err(Error::Invalid("not a symbolic link"));
         }
         let state = self.volume.read(node)?;
-        let target = state.file.values.get(SYMLINK_TARGET).cloned();
-        target.ok_or_else(|| {
+        let target = state.file.value(SYMLINK_TARGET).and_then(Value::loaded);
+        target.map(Vec::from).ok_or_else(|| {
             self.volume
                 .store
                 .metadata_lost(crate::Structure::Inode, state.log.inode.primary)

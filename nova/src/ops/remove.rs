@@ -41,7 +41,7 @@ impl FileSystem {
         let (volume, directory) = (&*self.volume, &*last.directory);
         let mut parent = volume.write(directory)?;
         let child = find(&parent.file, last.name, who)?.ok_or(Error::NotFound)?;
-        let node = volume.child(directory, &parent, child)?;
+        let node = volume.child(directory, parent.log.inode, child)?;
         if last.slash && !is_rmdir {
             return Err(if node.is_directory() {
                 Error::IsADirectory
@@ -67,7 +67,7 @@ impl FileSystem {
             Some(Change::new(&node, &mut state, unlinking.entries())),
         ])?;
         drop((transaction, parent));
-        unlinking.finish(self, &node, &mut state);
+        unlinking.finish(self, directory, &node, &mut state);
         Ok(())
     }
 }
@@ -115,13 +115,14 @@ impl Unlinking {
     }
 
     /// After the commit: frees the file now, or has its last handle do so.
-    pub fn finish(self, fs: &FileSystem, node: &Node, state: &mut State) {
+    pub fn finish(self, fs: &FileSystem, parent: &Node, node: &Node, state: &mut State) {
         if self.entry.is_none() {
             // No snapshot has seen the file, so all of it dies in the epoch of its birth.
             fs.volume
                 .retire_data(&node.0, state, state.file.birth.epoch);
             fs.volume.forget(node.ino(), state);
         } else if state.file.links == 0 {
+            node.0.former_parent.call_once(|| parent.generation());
             fs.volume.orphan(&node.0);
         }
     }

@@ -7,6 +7,7 @@ use crate::inode::state::{File, State};
 use crate::space::Priority;
 use crate::sync::WriteGuard;
 use crate::transaction::{Change, Transaction};
+use crate::volume::Trail;
 use crate::{Access, Credentials, Error, FileKind, FileSystem, Node, RenameMode, Result};
 
 const INTO_ITSELF: Error = Error::Invalid("a directory cannot be moved into itself");
@@ -68,11 +69,11 @@ impl FileSystem {
             who,
         };
         self.volume.with_space(|| {
-            if !rename.is_across() && rename.attempt(false)? {
+            if !rename.is_across() && rename.attempt(None)? {
                 return Ok(());
             }
-            let _still_tree = self.volume.renaming.write(self.volume.platform());
-            rename.attempt(true).map(drop)
+            let mut still_tree = self.volume.renaming.write(self.volume.platform());
+            rename.attempt(Some(&mut still_tree)).map(drop)
         })
     }
 }
@@ -94,9 +95,10 @@ impl<'a> Rename<'a> {
 
     /// Returns false if it needs the rename lock and lacks it. Only that lock's holder may lock
     /// two directories of which neither holds the other.
-    fn attempt(&self, has_rename_lock: bool) -> Result<bool> {
-        let volume = &*self.fs.volume;
-        let parents = self.lock_parents()?;
+    fn attempt(&self, rename_lock: Option<&mut Trail>) -> Result<bool> {
+        let (volume, has_rename_lock) = (&*self.fs.volume, rename_lock.is_some());
+        let mut trail = rename_lock.filter(|_| self.is_across());
+        let parents = self.lock_parents(trail.as_deref_mut())?;
         let (source, target) = self.find_children(&parents)?;
         if target.is_some_and(|target| target.ino == source.ino) {
             return Ok(true);
@@ -105,9 +107,9 @@ impl<'a> Rename<'a> {
         if is_directory(source) && target.is_some_and(is_directory) && !has_rename_lock {
             return Ok(false);
         }
-        let source_node = volume.child(&self.from.directory, &parents.from, source)?;
+        let source_node = volume.child(&self.from.directory, parents.from.log.inode, source)?;
         let target_node = target
-            .map(|target| volume.child(&self.to.directory, parents.destination(), target))
+            .map(|target| volume.child(&self.to.directory, parents.destination().log.inode, target))
             .transpose()?;
 
         let lock = |(node, child)| {
@@ -126,20 +128,24 @@ impl<'a> Rename<'a> {
             _ => (lock(source)?, target.map(lock).transpose()?),
         };
         self.check_permissions(&parents, &source, target.as_ref())?;
+        if let Some(trail) = trail {
+            trail.cut_at(source.node);
+            target.iter().for_each(|target| trail.cut_at(target.node));
+        }
         self.commit(parents, source, target).map(|()| true)
     }
 
-    /// Locks the upper directory first, as every other operation does.
-    fn lock_parents(&self) -> Result<Parents<'a>> {
+    /// Locks the upper directory first, as every other operation does. Two need the `trail`.
+    fn lock_parents(&self, trail: Option<&mut Trail>) -> Result<Parents<'a>> {
         let (volume, from, to) = (&*self.fs.volume, &*self.from.directory, &*self.to.directory);
-        if !self.is_across() {
+        let Some(trail) = trail else {
             return Ok(Parents {
                 from: volume.write(from)?,
                 to: None,
                 between: None,
             });
-        }
-        if let between @ Some(_) = self.child_towards(to, from)? {
+        };
+        if let between @ Some(_) = self.fs.child_towards(trail, to, from)? {
             let to = Some(volume.write(to)?);
             return Ok(Parents {
                 from: volume.write(from)?,
@@ -147,22 +153,12 @@ impl<'a> Rename<'a> {
                 between,
             });
         }
-        let between = self.child_towards(from, to)?;
+        let between = self.fs.child_towards(trail, from, to)?;
         Ok(Parents {
             from: volume.write(from)?,
             to: Some(volume.write(to)?),
             between,
         })
-    }
-
-    /// The child of `upper` that is `lower` or holds it, if there is one.
-    fn child_towards(&self, upper: &Node, lower: &Node) -> Result<Option<u64>> {
-        let mut found = None;
-        self.fs.climb(lower, |child, parent| {
-            found = (parent.ino() == upper.ino()).then(|| child.ino());
-            Ok(found.is_some())
-        })?;
-        Ok(found)
     }
 
     /// What the two names lead to, if the rename makes sense for them.
@@ -200,7 +196,7 @@ impl<'a> Rename<'a> {
             return Err(self
                 .fs
                 .volume
-                .misshapen(&self.from.directory, &parents.from));
+                .misshapen(&self.from.directory, parents.from.log.inode));
         }
         Ok((source, target))
     }
@@ -297,7 +293,7 @@ impl<'a> Rename<'a> {
         drop((transaction, parents));
 
         if let Some((unlinking, mut target)) = unlinking.zip(target) {
-            unlinking.finish(self.fs, target.node, &mut target.state);
+            unlinking.finish(self.fs, &self.to.directory, target.node, &mut target.state);
         }
         Ok(())
     }

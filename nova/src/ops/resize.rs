@@ -58,6 +58,11 @@ impl FileSystem {
                 state.file.size.max(if grows { bytes.end } else { 0 }),
             );
             if mode == FallocateMode::PunchHole {
+                // A hole within one extent makes two of it.
+                let extent = state.file.extents.get(offset / PAGE_SIZE);
+                if extent.is_some_and(|extent| bytes.end < extent.pages().end * PAGE_SIZE) {
+                    volume.check_may_grow(&mut state)?;
+                }
                 plan.priority = Priority::Removal;
             }
             volume.rewrite(node, &mut state, plan, |rewrite| {

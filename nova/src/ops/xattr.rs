@@ -5,7 +5,8 @@ use alloc::vec::Vec;
 use super::permission::STICKY;
 use crate::format::entry::{Body, Entry, MAX_PIECE, Stamps};
 use crate::inode::state::File;
-use crate::limits::{MAX_ATTRIBUTE_SIZE, MAX_NAME};
+use crate::inode::values::{Value, Values, size};
+use crate::limits::{MAX_ATTRIBUTE_SIZE, MAX_ATTRIBUTES_SIZE, MAX_NAME};
 use crate::space::Priority;
 use crate::transaction::Transaction;
 use crate::volume::Volume;
@@ -29,9 +30,17 @@ enum Namespace {
 impl FileSystem {
     /// The value of an extended attribute. Names start with `user.`, `trusted.` or `security.`.
     pub fn get_xattr(&self, node: &Node, name: &[u8], who: &Credentials) -> Result<Vec<u8>> {
-        let file = &self.volume.read(node)?.file;
-        Namespace::of(name)?.check(file, Access::READ, who)?;
-        file.values.get(name).cloned().ok_or(Error::NoAttribute)
+        let state = self.volume.read(node)?;
+        Namespace::of(name)?.check(&state.file, Access::READ, who)?;
+        let mut value = state.file.value(name).cloned();
+        drop(state);
+        if let Some(Value::InLog(_)) = value {
+            value = self.volume.read_value(node, name)?;
+        }
+        match value {
+            Some(Value::Loaded(bytes)) => Ok(bytes),
+            _ => Err(Error::NoAttribute),
+        }
     }
 
     /// The names of the extended attributes that the caller may know of, in order.
@@ -42,7 +51,8 @@ impl FileSystem {
         };
         Ok(file
             .values
-            .keys()
+            .iter()
+            .flat_map(|values| values.names())
             .filter(|name| is_visible(name))
             .map(|name| name.to_vec())
             .collect())
@@ -68,10 +78,17 @@ impl FileSystem {
         self.volume.with_space(|| {
             let mut state = self.volume.write(node)?;
             namespace.check(&state.file, Access::WRITE, who)?;
-            match (mode, state.file.values.contains_key(name)) {
-                (XattrMode::Create, true) => return Err(Error::Exists),
-                (XattrMode::Replace, false) => return Err(Error::NoAttribute),
+            let old = state.file.value(name);
+            match (mode, old) {
+                (XattrMode::Create, Some(_)) => return Err(Error::Exists),
+                (XattrMode::Replace, None) => return Err(Error::NoAttribute),
                 _ => {}
+            }
+            // A file may be over the limit already, and can then still change without growing.
+            let total = state.file.values.as_deref().map_or(0, Values::size);
+            let others = total - old.map_or(0, |old| size(name, old.len()));
+            if others + size(name, value.len()) > MAX_ATTRIBUTES_SIZE.max(total) {
+                return Err(Error::AttributesFull);
             }
             let mut transaction = self.volume.begin(Priority::Normal);
             transaction.commit_to(
@@ -88,7 +105,7 @@ impl FileSystem {
         self.volume.with_space(|| {
             let mut state = self.volume.write(node)?;
             namespace.check(&state.file, Access::WRITE, who)?;
-            state.file.values.get(name).ok_or(Error::NoAttribute)?;
+            state.file.value(name).ok_or(Error::NoAttribute)?;
             let mut transaction = self.volume.begin(Priority::Removal);
             transaction.commit_to(
                 node,
@@ -105,7 +122,7 @@ impl Volume {
     pub(super) fn preferred_lane(&self, file: &File) -> Option<usize> {
         let lanes = Some(&self.store.lanes).filter(|lanes| lanes.spans_nodes())?;
         lanes.near(
-            parse_node(file.values.get(PREFERRED_NODE)?)?,
+            parse_node(file.value(PREFERRED_NODE)?.loaded()?)?,
             self.platform().lane(),
         )
     }
@@ -121,8 +138,8 @@ impl Transaction<'_> {
     #[inline]
     pub(super) fn drop_capabilities(&self, file: &File) -> Option<Entry<'static>> {
         let body = Body::DropValue { name: CAPABILITIES };
-        (!file.values.is_empty() && file.values.contains_key(CAPABILITIES))
-            .then(|| self.entry(Stamps::CHANGED, body))
+        file.value(CAPABILITIES)
+            .map(|_| self.entry(Stamps::CHANGED, body))
     }
 
     /// The entries that set a value, a piece to each.

@@ -116,6 +116,9 @@ impl Machine {
         self.steps += 1;
         self.platform.set_time(clock(self.steps));
         let result = without_panic(|| self.compare_answers(step));
+        if let Some(session) = self.session.as_ref().filter(|_| self.mode.starved) {
+            session.fs.volume.shed_everything();
+        }
         result.context(format_args!("in step {}, `{}`", self.steps, step.text))
     }
 

@@ -18,6 +18,10 @@ pub struct Mode {
     pub collide_names: bool,
     /// See [`MountOptions::inode_cache`].
     pub inode_cache: usize,
+    /// See [`MountOptions::dram`].
+    pub dram: Option<u64>,
+    /// Whether every index is shed after each step, and all else is done as with little DRAM.
+    pub starved: bool,
     /// See [`FormatOptions::lanes`].
     pub lanes: u32,
     /// The size of the image in bytes.
@@ -32,6 +36,8 @@ impl Mode {
         relaxed: false,
         collide_names: false,
         inode_cache: 1024,
+        dram: None,
+        starved: false,
         lanes: 2,
         size: crate::limits::MIN_IMAGE_SIZE,
     };
@@ -82,6 +88,8 @@ impl Mode {
             relaxed,
             collide_names,
             inode_cache,
+            dram,
+            starved,
             ..
         } = *self;
         MountOptions {
@@ -89,6 +97,8 @@ impl Mode {
             relaxed,
             collide_names,
             inode_cache,
+            dram,
+            starved,
             ..Default::default()
         }
     }
@@ -101,6 +111,7 @@ impl fmt::Display for Mode {
             (self.write_protect, "write-protect"),
             (self.relaxed, "relaxed"),
             (self.collide_names, "colliding names"),
+            (self.starved, "starved"),
         ];
         options
             .iter()

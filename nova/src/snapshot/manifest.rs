@@ -3,15 +3,17 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use crate::budget::Charge;
 use crate::checksum::scramble;
 use crate::format::Epoch;
 use crate::format::saved::{Held, PackedRecord, RECORD_SIZE, Record};
 
-#[derive(Default)]
 pub(super) struct Manifest {
     records: Vec<PackedRecord>,
     /// The sum of the records' [`weight`]s. A stray store here could free blocks that are in use.
     checksum: u64,
+    /// For the records, and for the snapshot itself.
+    charge: Charge,
 }
 
 fn weight(record: &PackedRecord) -> u64 {
@@ -20,13 +22,34 @@ fn weight(record: &PackedRecord) -> u64 {
 }
 
 impl Manifest {
+    pub fn new(mut charge: Charge, snapshot_bytes: usize) -> Self {
+        charge.set(snapshot_bytes);
+        Self {
+            records: Vec::new(),
+            checksum: 0,
+            charge,
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.charge.set(self.charge.bytes() - self.dram_bytes());
+        (self.records, self.checksum) = (Vec::new(), 0);
+    }
+
+    /// Whether one more record may take more DRAM.
+    pub fn is_full(&self) -> bool {
+        self.records.len() == self.records.capacity()
+    }
+
     pub fn push(&mut self, what: Held, born: Epoch) {
-        if self.records.len() == self.records.capacity() {
+        if self.is_full() {
+            let snapshot_bytes = self.charge.bytes() - self.dram_bytes();
             self.merge_neighbours();
             // Doubling would leave up to half of a large manifest unused.
             let room = self.records.len() / 8 + 4;
             self.records.shrink_to(self.records.len() + room);
             self.records.reserve_exact(room);
+            self.charge.set(snapshot_bytes + self.dram_bytes());
         }
         let record = Record::Held { what, born }.pack();
         self.checksum = self.checksum.wrapping_add(weight(&record));
@@ -74,8 +97,8 @@ impl Manifest {
         self.total_weight() == self.checksum
     }
 
-    pub fn dram_bytes(&self) -> u64 {
-        (self.records.capacity() * RECORD_SIZE) as u64
+    pub fn dram_bytes(&self) -> usize {
+        self.records.capacity() * RECORD_SIZE
     }
 
     /// The blocks that the snapshot before this one, with id `previous`, does not see.
@@ -113,10 +136,11 @@ mod tests {
     use zerocopy::IntoBytes;
 
     use super::*;
+    use crate::budget::Budget;
 
     #[test]
     fn blocks_of_one_age_merge_in_whatever_order_they_come() {
-        let mut manifest = Manifest::default();
+        let mut manifest = Manifest::new(Budget::new(0, 1).charge(0), 0);
         for block in (0..1000).map(|step| step * 77 % 1000) {
             manifest.push(
                 Held::Blocks(block..block + 1),
@@ -139,7 +163,7 @@ mod tests {
     #[test]
     fn any_flipped_bit_is_seen() {
         for bit in 0..2 * RECORD_SIZE * 8 {
-            let mut manifest = Manifest::default();
+            let mut manifest = Manifest::new(Budget::new(0, 1).charge(0), 0);
             manifest.push(Held::Blocks(700..710), 3);
             manifest.push(Held::Entries { ino: 9 }, 2);
             assert!(manifest.is_intact());

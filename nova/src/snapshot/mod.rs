@@ -17,16 +17,17 @@ use core::ops::Range;
 
 use hashbrown::HashMap;
 
+use crate::budget::{Budget, Share};
 use crate::format::entry::Body;
 use crate::format::geometry::SystemLog;
 use crate::format::saved::{Held, PackedRecord, Record};
 use crate::format::{Epoch, FIRST_EPOCH};
 use crate::log::Log;
 use crate::store::Store;
-use crate::sync::{AtomicBool, AtomicU32, AtomicU64, Lock, Ordering};
+use crate::sync::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Lock, Ordering};
 use crate::{Platform, Result, Structure, Timestamp};
 use manifest::Manifest;
-pub(crate) use view::{SNAPSHOTS_NAME, in_view_of, live_ino};
+pub(crate) use view::{SNAPSHOTS_NAME, Versions, View, in_view_of, live_ino};
 
 pub(crate) struct Snapshot {
     pub id: Epoch,
@@ -37,11 +38,13 @@ pub(crate) struct Snapshot {
     readers: Lock<()>,
     /// The inode numbers of its files that are mapped.
     mapped: Lock<BTreeSet<u64>>,
+    /// How many views of it have been made.
+    views: AtomicUsize,
 }
 
 impl Snapshot {
     fn new(id: Epoch, name: &[u8], taken: Timestamp) -> Arc<Self> {
-        let (deleted, readers, mapped) = Default::default();
+        let (deleted, readers, mapped, views) = Default::default();
         Arc::new(Self {
             id,
             name: name.into(),
@@ -49,7 +52,13 @@ impl Snapshot {
             deleted,
             readers,
             mapped,
+            views,
         })
+    }
+
+    /// The DRAM that it takes with its places in the table, and an empty manifest.
+    fn dram_bytes(&self) -> usize {
+        400 + 2 * self.name.len()
     }
 }
 
@@ -62,6 +71,10 @@ pub(crate) struct Snapshots {
     /// The deleted snapshot whose manifest is being worked through.
     reclaiming: Lock<Option<(Epoch, Manifest)>>,
     reclaim_steps: AtomicU64,
+    /// The views of deleted snapshots that may still be in the cache.
+    stale_views: AtomicUsize,
+    /// What would take the manifests past this many bytes is left for a recovery to find.
+    manifest_limit: usize,
 }
 
 #[derive(Default)]
@@ -70,6 +83,11 @@ struct Table {
     /// Leaves out a snapshot that is not yet committed.
     by_name: HashMap<Box<[u8]>, Epoch>,
     deleted: VecDeque<(Epoch, Manifest)>,
+    /// The DRAM of the snapshots in `by_id`, and that of their manifests.
+    snapshot_bytes: usize,
+    manifest_bytes: usize,
+    /// Whether a manifest leaves something out.
+    has_forgotten: bool,
 }
 
 /// What the snapshot log says of epochs.
@@ -81,7 +99,7 @@ pub(crate) struct History {
 
 impl Snapshots {
     /// Reads the list. The manifests start empty.
-    pub fn load(store: &Store) -> Result<(Self, History)> {
+    pub fn load(store: &Store, budget: &Budget) -> Result<(Self, History)> {
         let (mut table, mut history) = (
             Table::default(),
             History {
@@ -94,17 +112,15 @@ impl Snapshots {
             history.epoch = entry.epoch;
             match entry.body {
                 Body::Snapshot { id, name } => {
-                    table.by_id.insert(
-                        id,
-                        (Snapshot::new(id, name, entry.time), Manifest::default()),
-                    );
+                    table.insert(Snapshot::new(id, name, entry.time), budget);
                     Ok(0)
                 }
                 Body::DropSnapshots { ref ids, rollback } => {
                     if rollback {
                         history.rolled_back = ids.clone();
                     }
-                    Ok(1 + table.by_id.extract_if(ids.clone(), |_, _| true).count() as u64)
+                    let remove_first = || table.remove(*table.by_id.range(ids.clone()).next()?.0);
+                    Ok(1 + core::iter::from_fn(remove_first).count() as u64)
                 }
                 Body::Stamp => Ok(1),
                 _ => Err(store.metadata_lost(Structure::LogEntry, place.primary)),
@@ -121,6 +137,8 @@ impl Snapshots {
             table: Lock::new(table),
             reclaiming: Lock::default(),
             reclaim_steps: AtomicU64::new(0),
+            stale_views: AtomicUsize::new(0),
+            manifest_limit: budget.bytes(Share::MANIFESTS),
         };
         Ok((snapshots, history))
     }
@@ -147,18 +165,30 @@ impl Snapshots {
         born: Epoch,
         died: Epoch,
     ) -> Option<Held> {
-        if self.may_see(born, died)
-            && let Some((_, (_, manifest))) = self
-                .table
-                .write(platform)
-                .by_id
-                .range_mut(born..died)
-                .next_back()
-        {
-            manifest.push(what, born);
-            return None;
+        if !self.may_see(born, died) {
+            return Some(what);
         }
-        Some(what)
+        let table = &mut *self.table.write(platform);
+        let Some((_, (_, manifest))) = table.by_id.range_mut(born..died).next_back() else {
+            return Some(what);
+        };
+        if table.manifest_bytes > self.manifest_limit && manifest.is_full() {
+            table.has_forgotten = true;
+        } else {
+            table.manifest_bytes -= manifest.dram_bytes();
+            manifest.push(what, born);
+            table.manifest_bytes += manifest.dram_bytes();
+        }
+        None
+    }
+
+    /// Frees the manifests' DRAM. What they held comes back only through a recovery.
+    pub fn forget_manifests(&self, platform: &dyn Platform) {
+        let mut table = self.table.write(platform);
+        if core::mem::take(&mut table.manifest_bytes) > 0 {
+            table.has_forgotten = true;
+            (table.by_id.values_mut()).for_each(|(_, manifest)| manifest.clear());
+        }
     }
 
     #[inline]
@@ -196,21 +226,15 @@ impl Snapshots {
     }
 
     pub fn manifest_bytes(&self, platform: &dyn Platform) -> u64 {
-        self.table
-            .read(platform)
-            .by_id
-            .values()
-            .map(|(_, manifest)| manifest.dram_bytes())
-            .sum()
+        self.table.read(platform).manifest_bytes as u64
     }
 
-    /// Adds every manifest to a checkpoint. Returns false if one fails its DRAM checksum.
+    /// Adds every manifest to a checkpoint. Returns false if one leaves something out, or fails
+    /// its DRAM checksum.
     pub fn save_manifests(&self, platform: &dyn Platform, records: &mut Vec<PackedRecord>) -> bool {
-        self.table
-            .read(platform)
-            .by_id
-            .iter()
-            .all(|(&id, (_, manifest))| {
+        let table = self.table.read(platform);
+        !table.has_forgotten
+            && table.by_id.iter().all(|(&id, (_, manifest))| {
                 if !manifest.records().is_empty() {
                     records.push(Record::Manifest(id).pack());
                     records.extend(manifest.records());
@@ -220,11 +244,9 @@ impl Snapshots {
     }
 
     /// Starts keeping what `snapshot` sees.
-    fn insert(&self, platform: &dyn Platform, snapshot: &Arc<Snapshot>) {
+    fn insert(&self, platform: &dyn Platform, snapshot: &Arc<Snapshot>, budget: &Budget) {
         let mut table = self.table.write(platform);
-        table
-            .by_id
-            .insert(snapshot.id, (snapshot.clone(), Manifest::default()));
+        table.insert(snapshot.clone(), budget);
         self.newest.store(snapshot.id, Ordering::SeqCst);
     }
 
@@ -239,7 +261,10 @@ impl Snapshots {
     fn remove(&self, platform: &dyn Platform, snapshot: &Snapshot) {
         let mut table = self.table.write(platform);
         table.by_name.remove(&snapshot.name);
-        if let Some((_, manifest)) = table.by_id.remove(&snapshot.id) {
+        if let Some(manifest) = table
+            .remove(snapshot.id)
+            .filter(|it| !it.records().is_empty())
+        {
             table.deleted.push_back((snapshot.id, manifest));
         }
         self.newest.store(table.newest(), Ordering::SeqCst);
@@ -249,6 +274,19 @@ impl Snapshots {
 }
 
 impl Table {
+    fn insert(&mut self, snapshot: Arc<Snapshot>, budget: &Budget) {
+        self.snapshot_bytes += snapshot.dram_bytes();
+        let manifest = Manifest::new(budget.charge(0), snapshot.dram_bytes());
+        self.by_id.insert(snapshot.id, (snapshot, manifest));
+    }
+
+    fn remove(&mut self, id: Epoch) -> Option<Manifest> {
+        let (snapshot, manifest) = self.by_id.remove(&id)?;
+        self.snapshot_bytes -= snapshot.dram_bytes();
+        self.manifest_bytes -= manifest.dram_bytes();
+        Some(manifest)
+    }
+
     fn newest(&self) -> Epoch {
         self.by_id.last_key_value().map_or(0, |(&id, _)| id)
     }

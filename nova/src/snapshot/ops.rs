@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
 use super::Snapshot;
+use crate::budget::Share;
 use crate::format::entry::{Body, Entry};
 use crate::format::{LAST_EPOCH, ROOT_INO, SNAPSHOTS_INO, is_valid_name};
 use crate::limits::{MAX_NAME, PAGE_SIZE};
@@ -29,6 +30,8 @@ impl FileSystem {
                 "a snapshot's name must be one that a file could have",
             ));
         }
+        // The manifests of deleted snapshots must not pile up.
+        while self.volume.budget.is_over(Share::INDEXES) && self.reclaim()? {}
         self.volume.with_space(|| self.volume.take_snapshot(name))
     }
 
@@ -55,6 +58,7 @@ impl FileSystem {
             volume.revoke(ino, ALL_PAGES);
         }
         volume.snapshots.remove(platform, &snapshot);
+        volume.note_views_stale(&snapshot);
         log.note_outdated(2);
         if volume.should_clean(&log, false, log.pages().len() > pages) {
             volume
@@ -119,6 +123,9 @@ impl FileSystem {
         volume.commit_to_list(&mut log, Priority::Critical, &Entry { epoch, ..entry })?;
         drop(log);
         volume.mount_id.store(0, Ordering::Relaxed);
+        // The two mounts must fit in one budget.
+        volume.shed_everything();
+        volume.snapshots.forget_manifests(platform);
         let recovered = volume.recovered.load(Ordering::Relaxed);
         *self = Self::mount(
             volume.store.bare_media.clone(),
@@ -178,6 +185,9 @@ impl Volume {
         if snapshots.by_name(platform, name).is_some() {
             return Err(Error::Exists);
         }
+        if snapshots.table.read(platform).snapshot_bytes > self.budget.bytes(Share::SNAPSHOTS) {
+            return Err(Error::NoMemory);
+        }
         let id = Some(self.epoch())
             .filter(|&id| id < LAST_EPOCH)
             .ok_or(EPOCHS_USED_UP)?;
@@ -193,7 +203,7 @@ impl Volume {
             ..self.system_entry(Body::Snapshot { id, name })
         };
         let snapshot = Snapshot::new(id, name, entry.time);
-        snapshots.insert(platform, &snapshot);
+        snapshots.insert(platform, &snapshot, &self.budget);
         self.epoch.store(id + 1, Ordering::SeqCst);
         self.wait_for_transactions();
 

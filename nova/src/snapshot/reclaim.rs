@@ -3,6 +3,7 @@
 use core::sync::atomic::Ordering;
 
 use super::Snapshots;
+use crate::format::Epoch;
 use crate::format::saved::Held;
 use crate::inode::state::Life;
 use crate::space::Priority;
@@ -41,7 +42,7 @@ impl Volume {
         if let Some((id, manifest)) = &mut *current {
             for (what, born) in core::iter::from_fn(|| manifest.pop()).take(RECORDS_PER_STEP) {
                 if let Some(unseen) = snapshots.keep(platform, what, born, *id)
-                    && self.free_held(unseen).is_err()
+                    && self.free_held(unseen, born).is_err()
                 {
                     self.leave_to_recovery();
                 }
@@ -52,12 +53,13 @@ impl Volume {
         self.store.check_media().map(|()| true)
     }
 
-    fn free_held(&self, what: Held) -> Result<()> {
+    fn free_held(&self, what: Held, born: Epoch) -> Result<()> {
         match what {
             Held::Blocks(blocks) => self.space.free(&self.store, blocks),
             Held::Inode { ino, .. } => {
                 let node = self.inode(super::live_ino(ino))?;
                 let mut state = node.0.state.write(self.platform());
+                self.load_index(&node.0, &mut state)?;
                 if state.life != Life::Retired {
                     return Err(Error::Stale);
                 }
@@ -68,18 +70,17 @@ impl Volume {
             Held::Entries { ino } => {
                 if let Ok(node) = self.inode(super::live_ino(ino))
                     && let Ok(mut state) = self.write(&node)
-                    && state.log.pages().len() > 1
                 {
-                    self.begin(Priority::Critical)
-                        .clean_file_log(&mut state.log);
+                    let live = state.file.most_entries();
+                    state.log.note_cut_gone(born, live);
+                    if state.log.is_worth_cleaning(node.is_directory()) {
+                        self.begin(Priority::Critical)
+                            .clean_file_log(&mut state.log);
+                        state.recharge();
+                    }
                 }
             }
         }
         Ok(())
-    }
-
-    /// Gives up on some space until the next mount, which will work out afresh what is free.
-    fn leave_to_recovery(&self) {
-        self.may_checkpoint.store(false, Ordering::Relaxed);
     }
 }

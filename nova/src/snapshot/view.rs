@@ -1,22 +1,61 @@
-//! Read-only views of snapshots, under `.snapshots`. A view of a file is its log replayed up to
-//! the snapshot's epoch, and its inode number has the snapshot's id in the top bits.
+//! Read-only views of snapshots, under `.snapshots`. A view's inode number has the snapshot's id
+//! in the top bits.
+//!
+//! A view has no state of its own. It reads the live file's until that changes, and then a
+//! [`Version`]: the log replayed up to the snapshot, which all snapshots that see the same share.
 
-use alloc::sync::Arc;
+use alloc::boxed::Box;
+use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
+use core::ops::Range;
 use core::sync::atomic::Ordering;
 
 use super::Snapshot;
 use crate::format::inode::Birth;
 use crate::format::{Epoch, FIRST_EPOCH, INO_BITS, Pair, ROOT_INO, SNAPSHOTS_INO};
 use crate::inode::Inode;
-use crate::inode::state::{File, Life, Replay, State};
-use crate::log::Log;
-use crate::sync::ReadGuard;
+use crate::inode::load::Replay;
+use crate::inode::state::{File, Life, State};
+use crate::sync::{ReadGuard, SpreadLock};
 use crate::volume::Volume;
 use crate::{Error, FileKind, Node, Platform, Result};
 
 /// The name, in the root, of the directory of snapshots.
 pub(crate) const SNAPSHOTS_NAME: &[u8] = b".snapshots";
+
+pub(crate) struct View {
+    pub snapshot: Arc<Snapshot>,
+    pub live: Arc<Inode>,
+    pub version: spin::Once<Arc<Version>>,
+}
+
+/// A file as it was for some epochs.
+pub(crate) type Version = SpreadLock<State>;
+
+/// The versions of one file that views have, by their epochs.
+#[derive(Default)]
+pub(crate) struct Versions(Vec<(Range<Epoch>, Weak<Version>)>);
+
+impl Versions {
+    fn get(&self, id: Epoch) -> Option<Arc<Version>> {
+        let (epochs, version) = self.0[..self.count_up_to(id)].last()?;
+        version.upgrade().filter(|_| epochs.contains(&id))
+    }
+
+    fn insert(&mut self, epochs: Range<Epoch>, version: &Arc<Version>) {
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|(_, version)| version.strong_count() > 0);
+            self.0.shrink_to(2 * self.0.len());
+            self.0.reserve_exact(self.0.len() + 1);
+        }
+        let place = self.count_up_to(epochs.start);
+        self.0.insert(place, (epochs, Arc::downgrade(version)));
+    }
+
+    fn count_up_to(&self, epoch: Epoch) -> usize {
+        self.0.partition_point(|(epochs, _)| epochs.start <= epoch)
+    }
+}
 
 /// The number that a file has in the live tree.
 pub(crate) fn live_ino(ino: u64) -> u64 {
@@ -44,13 +83,16 @@ impl Snapshot {
             .ok_or(Error::Stale)
     }
 
-    pub fn set_mapped(&self, platform: &dyn Platform, ino: u64, is_mapped: bool) {
-        let mut mapped = self.mapped.write(platform);
-        if is_mapped {
-            mapped.insert(ino)
-        } else {
-            mapped.remove(&ino)
-        };
+    /// The caller has [pinned](Self::pin) it.
+    pub fn note_mapped(&self, platform: &dyn Platform, ino: u64) {
+        self.mapped.write(platform).insert(ino);
+    }
+
+    /// Runs `revoke` while no fault is under way, lest what a new mapping is granted be forgotten.
+    pub fn note_unmapped(&self, platform: &dyn Platform, ino: u64, revoke: impl FnOnce()) {
+        let _no_faults = self.readers.write(platform);
+        revoke();
+        self.mapped.write(platform).remove(&ino);
     }
 
     /// Waits out its readers and refuses new ones. Returns the files that are still mapped.
@@ -65,36 +107,118 @@ impl Volume {
     /// For a view, [pins](Snapshot::pin) its snapshot.
     #[inline]
     pub fn pin_view<'a>(&'a self, node: &'a Node) -> Result<Option<ReadGuard<'a, ()>>> {
-        node.0
-            .view
-            .as_ref()
-            .map(|snapshot| snapshot.pin(self.platform()))
+        let view = node.0.view.as_ref();
+        view.map(|view| view.snapshot.pin(self.platform()))
             .transpose()
     }
 
-    pub fn load_view(&self, ino: u64) -> Result<Arc<Inode>> {
+    pub fn new_view(&self, ino: u64) -> Result<Arc<Inode>> {
         let snapshot = self
             .snapshots
             .by_id(self.platform(), (ino >> INO_BITS) as Epoch)
             .ok_or(Error::Stale)?;
-        let _pin = snapshot.pin(self.platform())?;
-        // The live inode's lock keeps appends and cleaning off the log meanwhile.
-        let live = self.inode(live_ino(ino))?;
-        let live_state = live.0.state.read(self.platform());
-        if live_state.life == Life::Free || live_state.file.birth.epoch > snapshot.id {
+        let live = self.inode(live_ino(ino))?.0.clone();
+        let birth = live.state.read(self.platform()).file.birth;
+        if birth.epoch > snapshot.id {
             return Err(Error::Stale);
         }
-        let replay = Replay {
-            skip: snapshot.id + 1..Epoch::MAX,
-            names: Some(self.name_hash),
+        snapshot.views.fetch_add(1, Ordering::Relaxed);
+        let state = self.new_state(ino, Pair::default(), File::new(birth, None));
+        let view = View {
+            snapshot,
+            live,
+            version: spin::Once::new(),
         };
-        let state = State::load(&self.store, live_state.log.inode, &replay, |_, _| {})?;
-        Ok(Inode::new(
-            ino,
-            self.mount(),
-            state.ok_or(Error::Stale)?,
-            Some(snapshot.clone()),
-        ))
+        Ok(Inode::new(ino, self.mount(), state, Some(Box::new(view))))
+    }
+
+    /// Locks, for reading, the state that a view shows.
+    pub fn read_view<'a>(&'a self, view: &'a View) -> Result<ReadGuard<'a, State>> {
+        let platform = self.platform();
+        if view.snapshot.is_deleted() || view.live.mount != self.mount() {
+            return Err(Error::Stale);
+        }
+        let version = match view.version.get() {
+            Some(version) => version,
+            None => match self.read_if_unchanged(view) {
+                Some(state) => return Ok(state),
+                None => {
+                    let version = self.find_version(view)?;
+                    view.version.call_once(|| version)
+                }
+            },
+        };
+        loop {
+            let state = version.read_among(platform, self.lanes.len());
+            if state.life != Life::Live {
+                return Err(Error::Stale);
+            }
+            if state.is_indexed {
+                return Ok(state);
+            }
+            drop(state);
+            let mut state = version.write(platform);
+            if !state.is_indexed {
+                *state = self.replay_version(view, &view.live.state.read(platform))?;
+            }
+        }
+    }
+
+    fn read_if_unchanged<'a>(&'a self, view: &'a View) -> Option<ReadGuard<'a, State>> {
+        let is_unchanged = |state: &ReadGuard<State>| {
+            let has_names = state.life == Life::Live && state.file.links > 0;
+            has_names && state.file.last_epoch() <= view.snapshot.id
+        };
+        let state = view
+            .live
+            .state
+            .read_among(self.platform(), self.lanes.len());
+        let state = Some(state).filter(is_unchanged)?;
+        if state.is_indexed {
+            return Some(state);
+        }
+        drop(state);
+        self.read_live(&view.live).ok().filter(is_unchanged)
+    }
+
+    fn find_version(&self, view: &View) -> Result<Arc<Version>> {
+        let (live, id) = (view.live.state.read(self.platform()), view.snapshot.id);
+        let mut versions = view.live.versions.write(self.platform());
+        if let Some(version) = versions.get(id) {
+            return Ok(version);
+        }
+        let state = self.replay_version(view, &live)?;
+        let epochs = state.file.last_epoch()..state.log.stopped_at.unwrap_or(id + 1);
+        let bytes = state.charge.bytes();
+        let version = Arc::new(Version::new(state));
+        versions.insert(epochs, &version);
+        self.make_room(bytes);
+        Ok(version)
+    }
+
+    /// The lock on `live` keeps appends and cleaning off the log meanwhile.
+    fn replay_version(&self, view: &View, live: &State) -> Result<State> {
+        let _pin = view.snapshot.pin(self.platform())?;
+        if live.life == Life::Free {
+            return Err(Error::Stale);
+        }
+        let replay = Replay::until(view.snapshot.id);
+        let state = self.replay(view.live.ino, live.log.inode, &replay, |_, _| {})?;
+        state.ok_or(Error::Stale)
+    }
+
+    /// Evicts the views of deleted snapshots, once they are enough to pay for the search.
+    pub(super) fn note_views_stale(&self, snapshot: &Snapshot) {
+        let (stale, views) = (
+            &self.snapshots.stale_views,
+            snapshot.views.load(Ordering::Relaxed),
+        );
+        if 8 * (stale.fetch_add(views, Ordering::Relaxed) + views) > self.cache_capacity() {
+            stale.store(0, Ordering::Relaxed);
+            self.evict_while(0, || true, &|inode| {
+                (inode.view.as_ref()).is_some_and(|view| view.snapshot.is_deleted())
+            });
+        }
     }
 
     /// The numbers under which views of the live file `ino` are mapped.
@@ -125,11 +249,8 @@ impl Volume {
             epoch: FIRST_EPOCH,
             time: self.store.geometry.info.created,
         };
-        let state = State {
-            log: Log::empty(Pair::default()),
-            life: Life::Live,
-            file: File::new(birth, Some(self.name_hash)),
-        };
+        let file = File::new(birth, Some(self.indexing));
+        let state = self.new_state(SNAPSHOTS_INO, Pair::default(), file);
         Node::new(Inode::new(SNAPSHOTS_INO, self.mount(), state, None))
     }
 }

@@ -10,6 +10,7 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use crate::budget::{Budget, Share};
 use crate::format::geometry::Geometry;
 use crate::format::{HUGE_BLOCKS, Pair};
 use crate::limits::PAGE_SIZE;
@@ -52,10 +53,11 @@ pub(crate) fn blocks_of(pages: Pair, count: u64) -> impl Iterator<Item = Range<u
 
 impl Space {
     /// An allocator with nothing free.
-    pub fn new(geometry: &Geometry) -> Self {
+    pub fn new(geometry: &Geometry, budget: &Budget) -> Self {
+        let dram_limit = budget.bytes(Share::FREE_LISTS) / geometry.lanes();
+        let pool = |lane| Padded(Lock::new(Pool::new(budget.charge(lane), dram_limit)));
         Self {
-            pools: (0..geometry.lanes()).map(|_| Padded::default()).collect(),
-
+            pools: (0..geometry.lanes()).map(pool).collect(),
             reserve: Lock::default(),
             reserved: AtomicUsize::new(0),
         }

@@ -7,6 +7,7 @@
 use core::ops::Range;
 
 use super::range_set::RangeSet;
+use crate::budget::Charge;
 use crate::checksum::scramble;
 use crate::format::HUGE_BLOCKS;
 
@@ -17,6 +18,8 @@ const LONG: u64 = 32;
 /// Chunks are broken for the sake of long runs only while they hold this many times the blocks
 /// that fragments do.
 const CHUNKS_TO_SPARE: u64 = 4;
+/// So that most frees leave the budget alone.
+const CHARGED_AT_ONCE: usize = 4096;
 
 /// Where a run may go, from the best place to the worst.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,7 +31,6 @@ pub(super) enum Place {
     Any,
 }
 
-#[derive(Default)]
 pub(super) struct Pool {
     /// The lane that last gave this one a run.
     pub lender: Option<usize>,
@@ -38,6 +40,10 @@ pub(super) struct Pool {
     cursor: u64,
     /// The sum of the [`weight`] of every free range, kept up as blocks come and go.
     checksum: u64,
+    charge: Charge,
+    /// Once the lists take this many bytes, a lone fragment is left for the next recovery to find.
+    dram_limit: usize,
+    has_forgotten: bool,
 }
 
 /// Adjacent ranges weigh as much as their union, so splits and merges change no sum.
@@ -46,6 +52,19 @@ fn weight(range: &Range<u64>) -> u64 {
 }
 
 impl Pool {
+    pub fn new(charge: Charge, dram_limit: usize) -> Self {
+        Self {
+            lender: None,
+            chunks: RangeSet::default(),
+            fragments: RangeSet::default(),
+            cursor: 0,
+            checksum: 0,
+            charge,
+            dram_limit,
+            has_forgotten: false,
+        }
+    }
+
     pub fn count(&self) -> u64 {
         self.chunks.count() + self.fragments.count()
     }
@@ -54,14 +73,23 @@ impl Pool {
         self.chunks.iter().chain(self.fragments.iter())
     }
 
-    /// False if a stray store in DRAM, or a block freed twice, has changed the lists.
+    /// False if a stray store in DRAM, or a block freed twice, has changed the lists, or if they
+    /// leave something out.
     pub fn is_intact(&self) -> bool {
-        self.ranges()
-            .fold(0u64, |sum, range| sum.wrapping_add(weight(&range)))
-            == self.checksum
+        let weights = self.ranges().map(|range| weight(&range));
+        !self.has_forgotten && weights.fold(0, u64::wrapping_add) == self.checksum
     }
 
     pub fn insert(&mut self, range: Range<u64>) {
+        let bytes = self.fragments.dram_bytes();
+        self.charge.set(bytes - bytes % CHARGED_AT_ONCE);
+        if bytes >= self.dram_limit
+            && range.end - range.start < HUGE_BLOCKS
+            && !self.fragments.overlaps(&(range.start - 1..range.end + 1))
+        {
+            self.has_forgotten = true;
+            return;
+        }
         self.checksum = self.checksum.wrapping_add(weight(&range));
         let merged = self.fragments.insert(range);
         let whole =
@@ -174,7 +202,7 @@ mod tests {
     use super::*;
 
     fn pool_of(range: Range<u64>) -> Pool {
-        let mut pool = Pool::default();
+        let mut pool = Pool::new(crate::budget::Budget::new(0, 1).charge(0), usize::MAX);
         pool.insert(range);
         pool
     }

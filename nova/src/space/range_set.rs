@@ -3,6 +3,9 @@
 use alloc::collections::BTreeMap;
 use core::ops::Range;
 
+/// In a tree whose nodes are half full.
+const BYTES_PER_RANGE: usize = 44;
+
 #[derive(Default)]
 pub(crate) struct RangeSet {
     /// Each range's start, by its end: taking from the front then changes no key.
@@ -14,6 +17,12 @@ impl RangeSet {
     /// How many numbers are in the set.
     pub fn count(&self) -> u64 {
         self.count
+    }
+
+    /// No less than the heap that it takes.
+    #[inline]
+    pub fn dram_bytes(&self) -> usize {
+        self.starts.len() * BYTES_PER_RANGE
     }
 
     pub fn is_empty(&self) -> bool {

@@ -13,7 +13,7 @@ pub(crate) const HANDOVERS_TO_SPREAD: u32 = if cfg!(test) { 2 } else { 16 };
 
 pub(crate) struct SpreadLock<T> {
     main: Lock<T>,
-    /// Set only by a reader of `main`, and cleared only by its writer.
+    /// Set only under `main` while nothing is being written, and cleared only by its writer.
     is_spread: AtomicBool,
     words: spin::Once<Box<[Padded<Lock<()>>]>>,
     /// These two only guide a guess, so their updates may race.
@@ -71,6 +71,19 @@ impl<T> SpreadLock<T> {
     #[inline]
     pub fn try_write<'a>(&'a self, platform: &'a dyn Platform) -> Option<WriteGuard<'a, T>> {
         Some(self.gathered(self.main.try_write(platform)?, platform))
+    }
+
+    /// Gives up if anyone at all is in, who may be the caller.
+    pub fn write_if_idle<'a>(&'a self, platform: &'a dyn Platform) -> Option<WriteGuard<'a, T>> {
+        let guard = self.main.try_write(platform)?;
+        if self.is_spread.swap(false, Ordering::Relaxed) {
+            let mut words = self.words.get().into_iter().flatten();
+            if !words.all(|word| word.try_write(platform).is_some()) {
+                self.is_spread.store(true, Ordering::Release);
+                return None;
+            }
+        }
+        Some(guard)
     }
 
     #[inline]

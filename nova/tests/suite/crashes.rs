@@ -8,7 +8,7 @@ use std::thread;
 use nova::sim::{Explorer, Failure, Machine, Mode, SimMedia, Workload};
 
 use crate::catalog::{self, OPERATIONS, SEQUELS, Scenario, TREE};
-use crate::support::{PAGE, fill_with, in_every_mode, machine};
+use crate::support::{PAGE, each, fill_with, in_every_mode, machine};
 
 /// Journals start at block 2, one for each lane. Their replicas lie as far from the end.
 const JOURNAL_SIZE: u64 = 16 << 10;
@@ -161,6 +161,22 @@ fn both_cleaners(mode: Mode) {
         totals[0] > 0 && totals[1] > 0,
         "pages freed by each cleaner: {totals:?}"
     );
+}
+
+#[test]
+fn cleaning_in_several_readings_and_batches() {
+    let mut mode = Mode::METADATA;
+    mode.starved = true;
+    // On a full device a batch is six pages, and these names take 27.
+    let name = |n| format!("d/{n:0200}");
+    let links = each(0..400, |n| format!("link a {}", name(n)));
+    let setup = format!(
+        "create a; mkdir d; {links} {}",
+        fill_with(|index, length| { format!("?allocate-keep a {} {length}", index << 30) })
+    );
+    let unlinks = each(0..130, |n| format!("unlink {}", name(n * 7 % 400)));
+    let [_, thorough] = explore_cleaning(&mut explorer(mode, 2, 1000), &setup, &unlinks).unwrap();
+    assert!(thorough > 10, "{thorough}");
 }
 
 in_every_mode!(seeded_workloads);

@@ -8,6 +8,7 @@ mod crashes;
 mod data;
 mod devices;
 mod disk;
+mod dram;
 mod dropped_sites;
 mod fuzz;
 mod heap;

@@ -75,6 +75,13 @@ fn workloads_with_a_tiny_inode_cache_and_colliding_names() {
     (300..304).for_each(|seed| run_and_empty(mode, seed, "", 12_000, 1000, 20));
 }
 
+#[test]
+fn workloads_with_every_index_shed_after_each_step() {
+    let mut mode = Mode::FULL;
+    mode.starved = true;
+    (310..316).for_each(|seed| run_and_empty(mode, seed, "", 12_000, 2000, 25));
+}
+
 /// Cuts the power, damages one line that has a second copy or parity, and boots what is left.
 fn crash_and_damage(machine: &Machine, rng: &mut fastrand::Rng) -> Result<Machine, Failure> {
     let (media, healthy) = (machine.media().power_cut(), machine.media().power_cut());

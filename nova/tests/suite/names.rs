@@ -330,3 +330,57 @@ fn a_removed_directory_cannot_be_listed() {
     let listed = machine.fs().read_dir(&dir, 0, |_| ControlFlow::Break(()));
     assert_eq!(listed, Err(Error::NotFound));
 }
+
+#[test]
+fn a_removed_directory_leads_up_to_its_parent_and_to_no_later_one() {
+    let mut machine = machine(Mode::FULL, "mkdir p; mkdir p/d; open #1 p/d; rmdir p/d");
+    let dir = machine.find("#1").unwrap();
+    let up = |fs: &FileSystem| fs.lookup(&dir, b"..", Follow::No, ROOT).map(|it| it.ino());
+    let parent = machine.fs().stat_of("p").ino;
+    assert_eq!(up(machine.fs()), Ok(parent));
+    assert_eq!(machine.fs().directory_path(&dir), Err(Error::NotFound));
+    machine.run("rmdir p; mkdir q").unwrap();
+    assert_eq!(machine.fs().stat_of("q").ino, parent);
+    assert_eq!(up(machine.fs()), Err(Error::NotFound));
+}
+
+#[test]
+fn no_directory_moves_below_itself_however_deep_the_tree_has_been() {
+    let (machine, mut rng) = (machine(Mode::NONE, ""), fastrand::Rng::with_seed(1));
+    let fs = machine.fs();
+    // Each directory's parent. The first is the root.
+    let (mut nodes, mut parents) = (vec![fs.root().clone()], vec![0]);
+    let make = |at: &Node, index: usize| {
+        let name = index.to_string();
+        fs.create(at, name.as_bytes(), NewFile::Directory, 0o755, ROOT)
+            .unwrap()
+    };
+    for index in 1..60 {
+        nodes.push(make(&nodes[index - 1], index));
+        parents.push(index - 1);
+    }
+    let mut refusals = 0;
+    for _ in 0..20_000 {
+        let (moved, to) = (rng.usize(1..60), rng.usize(..60));
+        let (name, from) = (moved.to_string().into_bytes(), &nodes[parents[moved]]);
+        if rng.u8(..8) == 0 && moved != to && !parents.contains(&moved) {
+            // Its number comes back, somewhere else.
+            fs.remove_dir(from, &name, ROOT).unwrap();
+            nodes[moved] = fs.root().clone();
+            (nodes[moved], parents[moved]) = (make(&nodes[to], moved), to);
+            continue;
+        }
+        let mut line = std::iter::successors(Some(to), |&at| (at != 0).then(|| parents[at]));
+        let is_below = line.any(|above| above == moved);
+        let result = fs.rename(from, &name, &nodes[to], &name, RenameMode::Replace, ROOT);
+        assert_eq!(
+            result.map_err(Error::errno),
+            if is_below { Err(22) } else { Ok(()) }
+        );
+        match is_below {
+            true => refusals += 1,
+            false => parents[moved] = to,
+        }
+    }
+    assert!(refusals > 500, "{refusals}");
+}

@@ -5,6 +5,7 @@ use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
 
+use crate::budget::Budget;
 use crate::check::history::admits;
 use crate::check::log::Walk;
 use crate::check::problem::{Finding, Owner, Remedy};
@@ -43,7 +44,11 @@ impl<'a> Surgeon<'a> {
     ) -> Result<Self> {
         let store = Store::new(media, platform, scan.reader.geometry.clone(), false);
         // A file that seems to have no links may yet turn out to have a name.
-        let (space, mut free) = (Space::new(&store.geometry), scan.untaken_blocks());
+        let unlimited = Budget::new(u64::MAX, store.geometry.lanes());
+        let (space, mut free) = (
+            Space::new(&store.geometry, &unlimited),
+            scan.untaken_blocks(),
+        );
         scan.contents
             .data
             .iter()
