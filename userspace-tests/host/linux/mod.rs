@@ -13,6 +13,7 @@ mod calls;
 mod exec;
 mod lmdb;
 mod msync;
+mod pressure;
 mod shared;
 mod sqlite;
 mod stress;
