@@ -1,17 +1,18 @@
-//! `novafs put` and `novafs get`, which copy trees as `cp -a` does. [`copy_tree`] is the walk that
+//! `novafs put` and `novafs get`, which copy trees as `cp -a` does. [`copy_tree`] is the part that
 //! they share; each supplies a [`Direction`] that knows its source and its target.
 
 mod get;
 mod put;
+mod walk;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use nova::limits::PAGE_SIZE;
 
@@ -20,6 +21,7 @@ pub use put::Put;
 
 use crate::image::Identity;
 use crate::show;
+use walk::{Step, Walk};
 
 /// A file to copy.
 struct Item<A> {
@@ -72,23 +74,22 @@ fn draft_beside(target: &Path) -> PathBuf {
 
 /// Copies a tree. A file that fails is reported and the rest go on, unless space has run out.
 fn copy_tree<D: Direction>(direction: &D, source: &Path, target: &Path) -> Result<ExitCode> {
-    let facts = direction
-        .examine(source)
-        .with_context(|| show::path(source))?;
-    let root = Item {
-        source: source.to_owned(),
-        target: target.to_owned(),
-        facts,
-    };
-    let progress = show::progress("copying", 0);
+    let walk = || Walk::new(direction, source, target).with_context(|| show::path(source));
     let mut copier = Copier {
+        walk: walk()?,
         direction,
-        progress,
+        progress: show::progress("copying", 0),
         copies: HashMap::new(),
+        copies_on_entry: Vec::new(),
+        unfinished: Vec::new(),
         failed: false,
     };
-    let items = copier.survey(root)?;
-    copier.copy_all(&items)?;
+    if !copier.progress.is_hidden() {
+        measure(walk()?, &copier.progress);
+    }
+    let copied = copier.copy_all();
+    // Even if space runs out, the directories so far should get their attributes.
+    copied.and(copier.finish_all())?;
     Ok(if copier.failed || direction.left_something_out() {
         ExitCode::FAILURE
     } else {
@@ -96,96 +97,67 @@ fn copy_tree<D: Direction>(direction: &D, source: &Path, target: &Path) -> Resul
     })
 }
 
-struct Copier<'a, D> {
+/// Gives the bar its length. What fails here is reported when it is copied.
+fn measure<D: Direction>(mut walk: Walk<D>, progress: &ProgressBar) {
+    while let Some(step) = walk.next() {
+        if let Step::Found(item, names) = step {
+            progress.inc_length(PAGE_SIZE + item.facts.stored_bytes);
+            if item.facts.is_directory {
+                walk.enter(item, names);
+            }
+        }
+    }
+}
+
+struct Copier<'a, D: Direction> {
+    walk: Walk<'a, D>,
     direction: &'a D,
     progress: ProgressBar,
     /// The first copy of each file that has several names.
     copies: HashMap<Identity, PathBuf>,
+    /// For each directory that the walk is in, how many `copies` there were before it.
+    copies_on_entry: Vec<usize>,
+    /// The directories above those copies. Their own modes and owners might bar the way to a
+    /// copy, or let somebody else change it, so they come last.
+    unfinished: Vec<Item<D::Attributes>>,
     failed: bool,
 }
 
 impl<D: Direction> Copier<'_, D> {
-    /// Lists the tree, with each directory straight before all that is below it.
-    fn survey(&mut self, root: Item<D::Attributes>) -> Result<Vec<Item<D::Attributes>>> {
-        let (mut items, mut pending, mut directories) = (Vec::new(), vec![root], HashSet::new());
-        while let Some(item) = pending.pop() {
-            let names = self.names_in(&item, &mut directories);
-            let Some(names) = self.tolerate(&item.source, names)? else {
-                continue;
-            };
-            for name in names.iter().rev() {
-                let (source, target) = (item.source.join(name), item.target.join(name));
-                let facts = self.direction.examine(&source);
-                if let Some(facts) = self.tolerate(&source, facts)? {
-                    pending.push(Item {
-                        source,
-                        target,
-                        facts,
-                    });
+    fn copy_all(&mut self) -> Result<()> {
+        while let Some(step) = self.walk.next() {
+            match step {
+                Step::Found(item, names) => {
+                    self.progress.inc(PAGE_SIZE);
+                    let outcome = self
+                        .copy_one(&item)
+                        .with_context(|| cannot_copy_to(&item.target));
+                    // What stands where a directory should be may be a symlink: nothing goes
+                    // through it.
+                    if self.tolerate(&item.source, outcome)? && item.facts.is_directory {
+                        self.copies_on_entry.push(self.copies.len());
+                        self.walk.enter(item, names);
+                    }
                 }
-            }
-            self.progress
-                .inc_length(PAGE_SIZE + item.facts.stored_bytes);
-            items.push(item);
-        }
-        Ok(items)
-    }
-
-    fn names_in(
-        &self,
-        item: &Item<D::Attributes>,
-        seen: &mut HashSet<Identity>,
-    ) -> Result<Vec<OsString>> {
-        if !item.facts.is_directory {
-            return Ok(Vec::new());
-        }
-        ensure!(
-            seen.insert(item.facts.identity),
-            "this directory appears twice in the tree"
-        );
-        let names = self.direction.list(&item.source)?;
-        let stays_inside = |name: &OsString| Path::new(name).file_name() == Some(name);
-        ensure!(
-            names.iter().all(stays_inside),
-            "this directory holds an impossible name"
-        );
-        Ok(names)
-    }
-
-    fn copy_all(&mut self, items: &[Item<D::Attributes>]) -> Result<()> {
-        let mut made = Vec::new();
-        // Even if space runs out, the directories so far should get their attributes.
-        let copied = self.copy_items(items, &mut made);
-        let finished = made.into_iter().rev().try_for_each(|item| {
-            let outcome = self.direction.finish_directory(item);
-            self.tolerate(&item.target, outcome).map(drop)
-        });
-        copied.and(finished)
-    }
-
-    /// Lists in `made` the directories that it has made.
-    fn copy_items<'i>(
-        &mut self,
-        items: &'i [Item<D::Attributes>],
-        made: &mut Vec<&'i Item<D::Attributes>>,
-    ) -> Result<()> {
-        // Whatever stands where a directory should be may be a symlink: nothing goes through it.
-        let mut blocked: Option<&Path> = None;
-        for item in items {
-            self.progress.inc(PAGE_SIZE);
-            if blocked.is_some_and(|directory| item.target.starts_with(directory)) {
-                continue;
-            }
-            let outcome = self
-                .copy_one(item)
-                .with_context(|| cannot_copy_to(&item.target));
-            match self.tolerate(&item.source, outcome)? {
-                Some(()) if item.facts.is_directory => made.push(item),
-                Some(()) => {}
-                None => blocked = Some(&item.target),
+                Step::Unreadable(source, error) => _ = self.tolerate(&source, Err(error))?,
+                Step::Left(item) if self.copies_on_entry.pop() == Some(self.copies.len()) => {
+                    self.finish(&item)?;
+                }
+                Step::Left(item) => self.unfinished.push(item),
             }
         }
         Ok(())
+    }
+
+    fn finish_all(&mut self) -> Result<()> {
+        let mut directories = std::mem::take(&mut self.unfinished);
+        directories.extend(std::iter::from_fn(|| self.walk.leave()));
+        directories.iter().try_for_each(|item| self.finish(item))
+    }
+
+    fn finish(&mut self, directory: &Item<D::Attributes>) -> Result<()> {
+        let outcome = self.direction.finish_directory(directory);
+        self.tolerate(&directory.target, outcome).map(drop)
     }
 
     fn copy_one(&mut self, item: &Item<D::Attributes>) -> Result<()> {
@@ -203,15 +175,16 @@ impl<D: Direction> Copier<'_, D> {
         Ok(())
     }
 
-    /// Reports a failure, and passes it on only if all that follows would fail too.
-    fn tolerate<T>(&mut self, path: &Path, outcome: Result<T>) -> Result<Option<T>> {
+    /// Reports a failure, and passes it on only if all that follows would fail too. Returns
+    /// whether there was none.
+    fn tolerate(&mut self, path: &Path, outcome: Result<()>) -> Result<bool> {
         match outcome.with_context(|| show::path(path)) {
-            Ok(value) => Ok(Some(value)),
+            Ok(()) => Ok(true),
             Err(error) if is_out_of_space(&error) => Err(error),
             Err(error) => {
                 self.progress.suspend(|| show::error(&error));
                 self.failed = true;
-                Ok(None)
+                Ok(false)
             }
         }
     }

@@ -1,7 +1,7 @@
 //! `novafs put`: from the host into an image.
 
 use std::cell::Cell;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Seek};
 use std::os::unix::ffi::OsStrExt;
@@ -15,7 +15,7 @@ use nova::{
     Changes, Error, FileKind, FileSystem, Follow, NewFile, Node, OpenFlags, RenameMode, SetTime,
     Timestamp, XattrMode,
 };
-use rustix::fs::{SeekFrom, seek};
+use rustix::fs::{Dir, Mode, OFlags, SeekFrom, open, seek};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 
@@ -140,8 +140,16 @@ impl Direction for IntoImage<'_> {
     }
 
     fn list(&self, source: &Path) -> Result<Vec<OsString>> {
-        let names = fs::read_dir(source)?.map(|entry| Ok(entry?.file_name()));
-        let mut names = names.collect::<io::Result<Vec<_>>>()?;
+        // A directory may be listed twice, and the copy should get the access time from before.
+        let list = |flags| open(source, OFlags::DIRECTORY | flags, Mode::empty());
+        let directory = list(OFlags::NOATIME).or_else(|_| list(OFlags::empty()));
+        let mut names = Vec::new();
+        for entry in Dir::new(directory?)? {
+            match entry?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name => names.push(OsStr::from_bytes(name).to_owned()),
+            }
+        }
         names.sort_unstable();
         Ok(names)
     }

@@ -2,9 +2,12 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+
+use rustix::fs::{Mode, OFlags, mkdirat, openat};
 
 use crate::support::{Scratch, isolated, noise};
 use crate::tree::assert_same;
@@ -177,6 +180,59 @@ fn get_reports_a_lost_attribute_and_can_be_repeated_without_root() {
                for _ in 1 2; do setpriv --reuid 5 ./novafs get img d out; done"#,
         );
         assert_eq!(scratch.shell("stat -c %a out/d"), "555\n");
+    });
+}
+
+#[test]
+fn a_link_reaches_its_first_copy_in_a_closed_directory() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        scratch.shell("mkdir -p d/a/b; touch d/a/b/f; ln d/a/b/f d/z; chmod 0 d/a");
+        scratch.ok("put img d /");
+        let found = scratch.shell(
+            r#"chmod 755 .; chmod 644 img; mkdir -m 777 out; cp "$NOVAFS" novafs
+               setpriv --reuid 5 ./novafs get img d out; stat -c '%a %h' out/d/a out/d/z"#,
+        );
+        assert!(
+            found.starts_with("0 ") && found.ends_with(" 2\n"),
+            "{found}"
+        );
+    });
+}
+
+/// The paths of these files take 30 MB.
+#[test]
+fn a_copy_does_not_keep_the_paths_of_the_whole_tree() {
+    let scratch = Scratch::with_image("--size 64M --lanes 1");
+    let deep = vec!["d".repeat(250); 15].join("/");
+    scratch.shell(&format!(
+        r#"(mkdir -p tree/{deep}; cd tree/{deep}; touch $(seq 4000))
+           (ulimit -d 16000; "$NOVAFS" put img tree /)
+           # A private mapping of the image counts too.
+           (ulimit -d $((16000 + 65536)); "$NOVAFS" get img tree copy)"#
+    ));
+    assert_eq!(scratch.shell("find copy -type f | wc -l"), "4000\n");
+}
+
+#[test]
+fn a_copy_stops_at_the_longest_path_and_says_so() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 128M");
+        let mounted = scratch.mount("");
+        let top = fs::File::open(scratch.path("mnt")).unwrap();
+        drop((0..5000).fold(top.into(), |at: OwnedFd, _| {
+            mkdirat(&at, "d", Mode::RWXU).unwrap();
+            openat(at, "d", OFlags::PATH, Mode::empty()).unwrap()
+        }));
+        scratch.shell("echo last > mnt/z");
+        mounted.unmount();
+        scratch.ok("fsck img");
+        scratch.shell("mkdir ram; mount -t tmpfs tmpfs ram");
+        scratch.fails(1, "get img / ram", "too long");
+        assert_eq!(scratch.read("ram/z"), b"last\n");
+        let mounted = scratch.mount("");
+        assert_eq!(scratch.shell("rm -r mnt/d; ls mnt; umount ram"), "z\n");
+        mounted.unmount();
     });
 }
 
