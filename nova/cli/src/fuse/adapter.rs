@@ -15,16 +15,19 @@ use fuser::{
 };
 use nova::limits::{MAX_NAME, PAGE_SIZE};
 use nova::{
-    Access, Changes, Credentials, DirEntry, FileKind, Follow, NewFile, Node, OpenFlags, Result,
-    Usage,
+    Access, Changes, Credentials, DirEntry, FileKind, FileSystem, Follow, NewFile, Node, OpenFlags,
+    Result, Usage,
 };
+use rustix::thread::CapabilitySet;
 
 use super::convert::{self, errno};
-use super::reply::{NO_HANDLE, send_data, send_done, send_xattr};
-use super::state::Served;
+use super::reply::{send_data, send_done, send_offset, send_xattr};
+use super::state::{Open, Served};
+use crate::image::ROOT;
 
 const PERMISSION_BITS: u32 = 0o7777;
 const SEEK_DATA: i32 = 3;
+const SEEK_HOLE: i32 = 4;
 
 impl Served {
     fn make(
@@ -41,16 +44,37 @@ impl Served {
         })
     }
 
+    /// Runs a call that takes `name` from a file which the kernel may still be using.
+    fn remove_name(
+        &self,
+        directory: &Node,
+        name: &OsStr,
+        call: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        // The kernel holds the directory's lock, so the name keeps its meaning.
+        let file = self.fs.lookup(directory, name.as_bytes(), Follow::No, ROOT);
+        call()?;
+        if let Ok(file) = file {
+            self.keep_if_nameless(&file);
+        }
+        Ok(())
+    }
+
+    fn truncate(&self, request: &Request, ino: INodeNo, size: u64) -> Result<()> {
+        self.call_to_write(request, ino, |node, who| self.fs.truncate(node, size, who))
+    }
+
     /// The kernel takes a short read for the end of the file, so one that stops before a lost page
     /// must fail instead. The kernel then asks again, a page at a time.
-    fn read_fully(&self, ino: INodeNo, offset: u64, size: usize) -> Result<Vec<u8>> {
+    fn read_fully(&self, ino: INodeNo, offset: u64, size: usize, flags: i32) -> Result<Vec<u8>> {
+        let read = match convert::is_noatime(flags) {
+            true => FileSystem::read_noatime,
+            false => FileSystem::read,
+        };
         let node = self.node(ino)?;
         let (mut data, mut filled) = (vec![0; size], 0);
         while filled < size {
-            match self
-                .fs
-                .read(&node, offset + filled as u64, &mut data[filled..])?
-            {
+            match read(&self.fs, &node, offset + filled as u64, &mut data[filled..])? {
                 0 => break,
                 length => filled += length,
             }
@@ -79,7 +103,7 @@ impl Filesystem for Served {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        self.release(ino, lookups);
+        self.forget_lookups(ino, lookups);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -110,19 +134,17 @@ impl Filesystem for Served {
         (changes.uid, changes.gid) = (uid, gid);
         changes.accessed = accessed.map(convert::set_time);
         changes.modified = modified.map(convert::set_time);
-        let stat = self.call(request, ino, |node, who| {
-            match size {
-                // Truncation sets the times itself. Through a handle, the open has checked the right.
-                Some(size) => {
-                    if handle.is_none() {
-                        self.fs.access(node, Access::WRITE, who)?;
-                    }
-                    self.fs.truncate(node, size, who)?;
-                }
-                None => self.fs.set_attributes(node, &changes, who)?,
-            }
-            self.fs.stat(node)
-        });
+        let done = match size {
+            // Truncation sets the times itself. Through a handle, the open has checked the right.
+            Some(size) if handle.is_some() => self.truncate(request, ino, size),
+            Some(size) => self
+                .call(request, ino, |node, who| {
+                    self.fs.access(node, Access::WRITE, who)
+                })
+                .and_then(|()| self.truncate(request, ino, size)),
+            None => self.change(request, ino, changes),
+        };
+        let stat = done.and_then(|()| self.fs.stat(&self.node(ino)?));
         self.send_attributes(reply, stat);
     }
 
@@ -161,10 +183,28 @@ impl Filesystem for Served {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        self.send_entry(
-            reply,
-            self.make(request, parent, name, NewFile::Directory, mode),
-        );
+        let (name, mode) = (name.to_owned(), mode & PERMISSION_BITS);
+        if parent != self.snapshots {
+            let made = self.make(request, parent, &name, NewFile::Directory, mode);
+            return self.send_entry(reply, made);
+        }
+        // A snapshot holds every earlier store. Groups give no right to take one.
+        let who = self.call(request, parent, |_, who| {
+            let mut kept = Credentials::new(who.uid, who.gid, &[]);
+            kept.privileged = who.privileged;
+            Ok(kept)
+        });
+        let served = self.clone();
+        self.write_back
+            .after(self.mappable_files(), 0, move |written| {
+                let made = written.and_then(|()| {
+                    let at = served.node(parent)?;
+                    served
+                        .fs
+                        .create(&at, name.as_bytes(), NewFile::Directory, mode, &who?)
+                });
+                served.send_entry(reply, made);
+            });
     }
 
     fn symlink(
@@ -182,14 +222,14 @@ impl Filesystem for Served {
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let done = self.call(request, parent, |at, who| {
-            self.fs.unlink(at, name.as_bytes(), who)
+            self.remove_name(at, name, || self.fs.unlink(at, name.as_bytes(), who))
         });
         send_done(reply, done);
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let done = self.call(request, parent, |at, who| {
-            self.fs.remove_dir(at, name.as_bytes(), who)
+            self.remove_name(at, name, || self.fs.remove_dir(at, name.as_bytes(), who))
         });
         send_done(reply, done);
     }
@@ -207,8 +247,10 @@ impl Filesystem for Served {
     ) {
         let done = self.call(request, parent, |from, who| {
             let (to, mode) = (self.node(new_parent)?, convert::rename_mode(flags)?);
-            self.fs
-                .rename(from, name.as_bytes(), &to, new_name.as_bytes(), mode, who)
+            self.remove_name(&to, new_name, || {
+                self.fs
+                    .rename(from, name.as_bytes(), &to, new_name.as_bytes(), mode, who)
+            })
         });
         send_done(reply, done);
     }
@@ -237,22 +279,50 @@ impl Filesystem for Served {
         _: bool,
         reply: ReplyOpen,
     ) {
-        let allowed = self.call(request, ino, |node, who| {
-            if convert::open_flags(flags.0).contains(OpenFlags::TRUNCATE) {
-                self.fs
-                    .access(node, convert::access(flags.0) | Access::WRITE, who)?;
-                return self.fs.truncate(node, 0, who);
+        let opened = self.call(request, ino, |node, who| {
+            let mut wanted = convert::access(flags.0);
+            let truncates = convert::open_flags(flags.0).contains(OpenFlags::TRUNCATE);
+            if truncates {
+                wanted |= Access::WRITE;
             }
-            self.fs.access(node, convert::access(flags.0), who)
+            self.fs.access(node, wanted, who)?;
+            if truncates {
+                self.truncate(request, ino, 0)?;
+            }
+            Ok(self.add_handle(Open::new(node.clone(), flags.0)))
         });
-        match allowed {
-            Ok(()) => reply.opened(NO_HANDLE, FopenFlags::empty()),
+        match opened {
+            Ok(handle) => reply.opened(handle, FopenFlags::empty()),
             Err(error) => reply.error(errno(error)),
         }
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, flags: fuser::OpenFlags, reply: ReplyOpen) {
         self.open(request, ino, flags, false, reply);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: fuser::OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        send_done(reply, self.remove_handle(handle).map(drop));
+    }
+
+    fn releasedir(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        flags: fuser::OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.release(request, ino, handle, flags, None, false, reply);
     }
 
     fn create(
@@ -267,12 +337,12 @@ impl Filesystem for Served {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let flags = convert::open_flags(flags) | OpenFlags::CREATE | OpenFlags::NO_FOLLOW;
+        let wanted = convert::open_flags(flags) | OpenFlags::CREATE | OpenFlags::NO_FOLLOW;
         let file = self.call(request, parent, |at, who| {
             self.fs
-                .open(at, name.as_bytes(), flags, mode & PERMISSION_BITS, who)
+                .open(at, name.as_bytes(), wanted, mode & PERMISSION_BITS, who)
         });
-        self.send_created(reply, file);
+        self.send_created(reply, file, flags);
     }
 
     fn tmpfile(
@@ -286,11 +356,11 @@ impl Filesystem for Served {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let flags = convert::open_flags(flags) | OpenFlags::TEMPORARY;
+        let wanted = convert::open_flags(flags) | OpenFlags::TEMPORARY;
         let file = self.call(request, parent, |at, who| {
-            self.fs.open(at, b".", flags, mode & PERMISSION_BITS, who)
+            self.fs.open(at, b".", wanted, mode & PERMISSION_BITS, who)
         });
-        self.send_created(reply, file);
+        self.send_created(reply, file, flags);
     }
 
     fn read(
@@ -300,11 +370,11 @@ impl Filesystem for Served {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: fuser::OpenFlags,
+        flags: fuser::OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        send_data(reply, self.read_fully(ino, offset, size as usize));
+        send_data(reply, self.read_fully(ino, offset, size as usize, flags.0));
     }
 
     fn write(
@@ -319,7 +389,7 @@ impl Filesystem for Served {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        match self.call(request, ino, |node, who| {
+        match self.call_to_write(request, ino, |node, who| {
             self.fs.write(node, offset, data, who)
         }) {
             Ok(()) => reply.written(data.len() as u32),
@@ -342,15 +412,11 @@ impl Filesystem for Served {
         self.fsync(request, ino, handle, data_only, reply);
     }
 
-    fn syncfs(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
-        self.fsync(request, ino, NO_HANDLE, false, reply);
-    }
-
     fn readdir(
         &self,
         _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
+        _: INodeNo,
+        handle: FileHandle,
         cookie: u64,
         mut reply: ReplyDirectory,
     ) {
@@ -366,10 +432,7 @@ impl Filesystem for Served {
                 ControlFlow::Continue(())
             }
         };
-        match self
-            .node(ino)
-            .and_then(|node| self.fs.read_dir(&node, cookie, add))
-        {
+        match self.list(handle, cookie, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
@@ -406,7 +469,7 @@ impl Filesystem for Served {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let done = self.call(request, ino, |node, who| {
+        let done = self.call_on_attribute(request, ino, name, |node, who| {
             self.fs.set_xattr(
                 node,
                 name.as_bytes(),
@@ -426,14 +489,16 @@ impl Filesystem for Served {
         room: u32,
         reply: ReplyXattr,
     ) {
-        let value = self.call(request, ino, |node, who| {
+        let value = self.call_on_attribute(request, ino, name, |node, who| {
             self.fs.get_xattr(node, name.as_bytes(), who)
         });
         send_xattr(reply, room, value);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let names = self.call(request, ino, |node, who| self.fs.list_xattrs(node, who));
+        let names = self.call_by_capability(request, ino, CapabilitySet::SYS_ADMIN, |node, who| {
+            self.fs.list_xattrs(node, who)
+        });
         let terminated = |name: Vec<u8>| name.into_iter().chain([0]);
         send_xattr(
             reply,
@@ -443,11 +508,11 @@ impl Filesystem for Served {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let done = self.call(request, ino, |node, who| {
+        let done = self.call_on_attribute(request, ino, name, |node, who| {
             // The kernel drops a file's capabilities in the name of whoever writes to it. It lets
             // nobody else ask without the right to.
             let is_kernels = name == "security.capability";
-            let who = if is_kernels { &Credentials::ROOT } else { who };
+            let who = if is_kernels { ROOT } else { who };
             self.fs.remove_xattr(node, name.as_bytes(), who)
         });
         send_done(reply, done);
@@ -471,7 +536,7 @@ impl Filesystem for Served {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let done = self.call(request, ino, |node, who| {
+        let done = self.call_to_write(request, ino, |node, who| {
             self.fs
                 .fallocate(node, convert::fallocate_mode(mode)?, offset, length, who)
         });
@@ -488,13 +553,20 @@ impl Filesystem for Served {
         reply: ReplyLseek,
     ) {
         // The kernel asks only about data and holes. A negative offset is past the end of any file.
-        let found = self.node(ino).and_then(|node| match whence {
-            SEEK_DATA => self.fs.seek_data(&node, offset as u64),
-            _ => self.fs.seek_hole(&node, offset as u64),
-        });
-        match found {
-            Ok(offset) => reply.offset(offset as i64),
-            Err(error) => reply.error(errno(error)),
+        let offset = offset as u64;
+        let seek = move |served: &Served, whence| match whence {
+            SEEK_DATA => served.fs.seek_data(&served.node(ino)?, offset),
+            _ => served.fs.seek_hole(&served.node(ino)?, offset),
+        };
+        // A store to a mapping may have filled the first hole.
+        match self.is_mappable(ino).then(|| seek(self, SEEK_HOLE)) {
+            Some(Ok(hole)) if whence == SEEK_HOLE || hole == offset => {
+                let served = self.clone();
+                self.write_back.after(vec![ino], hole, move |written| {
+                    send_offset(reply, written.and_then(|()| seek(&served, whence)));
+                });
+            }
+            _ => send_offset(reply, seek(self, whence)),
         }
     }
 }

@@ -86,6 +86,10 @@ pub fn access(flags: i32) -> nova::Access {
     }
 }
 
+pub fn is_noatime(flags: i32) -> bool {
+    OFlags::from_bits_retain(flags as u32).contains(OFlags::NOATIME)
+}
+
 pub fn open_flags(flags: i32) -> OpenFlags {
     let (given, wanted) = (OFlags::from_bits_retain(flags as u32), access(flags));
     let mut flags = OpenFlags::empty();

@@ -1,26 +1,32 @@
 //! `novafs mount`: serves an image through FUSE until it is unmounted or a signal arrives.
 
 mod adapter;
+mod caller;
 mod convert;
 mod reclaim;
 mod reply;
 mod state;
+mod write_back;
 
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
-use nova::{FileSystem, MountOptions};
+use nova::{FileSystem, Image, MountOptions};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::geteuid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::image::Files;
 use crate::show;
+use caller::Checks;
 use reclaim::Reclaimer;
-use state::{Checks, Served};
+use state::Served;
 
 /// More threads than this only wait for each other in the kernel.
 const MAX_THREADS: usize = 8;
@@ -33,7 +39,7 @@ pub struct Mount {
     image: Files,
     /// The directory to mount it on
     dir: PathBuf,
-    /// relaxed: overwrite in place, not atomically
+    /// A list of: relaxed (overwrite in place, not atomically), noatime, and slower media
     #[arg(long, value_name = "LIST")]
     mount_options: Option<MountOptions>,
     /// Never change the image file
@@ -82,15 +88,33 @@ impl Mount {
     }
 
     fn serve(&self, fs: Arc<FileSystem>, signals: Signals) -> Result<()> {
-        let served = Served::new(fs.clone(), self.checks());
+        let (write_back, worker) = write_back::queue();
+        let served = Served::new(fs.clone(), self.checks(), write_back)?;
         let mut session = Session::new(served, &self.dir, &self.config())?;
         self.explain_foreign_owner(&fs);
+        if let Err(error) = self.hand_over_once_unmounted(session.as_fd()) {
+            show::error(&anyhow!(error).context("other commands will not wait for this to end"));
+        }
+        let kernel = session.notifier();
         let (unmounter, watcher) = (session.unmount_callable(), signals.handle());
         thread::scope(|scope| {
             scope.spawn(|| unmount_on_signal(signals, unmounter, &fs));
+            scope.spawn(|| worker.run(&kernel));
             let outcome = session.run();
             watcher.close();
             Ok(outcome?)
+        })
+    }
+
+    /// The kernel cuts the connection before `umount` returns, so asking it cannot come too early.
+    fn hand_over_once_unmounted(&self, connection: BorrowedFd) -> io::Result<()> {
+        let connection = Arc::new(connection.try_clone_to_owned()?);
+        self.image.paths().try_for_each(|path| {
+            let connection = connection.clone();
+            Image::hand_over_at_exit(path, move || {
+                let mut only_errors = [PollFd::new(&connection, PollFlags::empty())];
+                poll(&mut only_errors, Some(&Timespec::default())) == Ok(1)
+            })
         })
     }
 
@@ -98,9 +122,9 @@ impl Mount {
         if self.as_root {
             Checks::Nobody
         } else if self.no_kernel_checks {
-            Checks::LibraryAlone
+            Checks::Library
         } else {
-            Checks::KernelAndLibrary
+            Checks::Kernel
         }
     }
 
@@ -128,7 +152,10 @@ impl Mount {
                 MountOption::RW
             },
         ];
-        if self.checks() == Checks::KernelAndLibrary {
+        if self.mount_options.as_ref().is_some_and(|ours| ours.noatime) {
+            config.mount_options.push(MountOption::NoAtime);
+        }
+        if self.checks() == Checks::Kernel {
             config.mount_options.push(MountOption::DefaultPermissions);
         }
         // The superuser's mount is for everyone. FUSE keeps anyone else's to themselves.
@@ -153,6 +180,7 @@ fn unmount_on_signal(mut signals: Signals, mut unmounter: SessionUnmounter, fs: 
         show::error(&anyhow!(error).context("cannot unmount"));
     }
     if signals.next().is_some() {
+        let _no_write_back = write_back::pause();
         let outcome = fs.sync(fs.root()).context("cannot write the image back");
         show::error(&outcome.err().unwrap_or(anyhow!("stopped with files open")));
         std::process::exit(1);

@@ -1,20 +1,17 @@
 //! Sends the outcome of a library call to the kernel.
 
 use fuser::{
-    Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty,
-    ReplyEntry, ReplyXattr,
+    Errno, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry,
+    ReplyLseek, ReplyXattr,
 };
 use nova::{Node, Result, Stat};
 
 use super::convert::{attributes, errno};
-use super::state::Served;
-
-/// An open file needs no state here: each request names its inode and its offset.
-pub const NO_HANDLE: FileHandle = FileHandle(0);
+use super::state::{Open, Served};
 
 impl Served {
     pub fn send_entry(&self, reply: ReplyEntry, node: Result<Node>) {
-        match node.and_then(|node| self.introduce(node)) {
+        match node.and_then(|node| self.introduce(&node)) {
             Ok(stat) => reply.entry(
                 &self.cache_time(&stat),
                 &attributes(&stat),
@@ -24,17 +21,12 @@ impl Served {
         }
     }
 
-    pub fn send_created(&self, reply: ReplyCreate, node: Result<Node>) {
-        match node.and_then(|node| self.introduce(node)) {
-            Ok(stat) => {
+    pub fn send_created(&self, reply: ReplyCreate, node: Result<Node>, flags: i32) {
+        match node.and_then(|node| Ok((self.introduce(&node)?, node))) {
+            Ok((stat, node)) => {
+                let handle = self.add_handle(Open::new(node, flags));
                 let (time, flags) = (self.cache_time(&stat), FopenFlags::empty());
-                reply.created(
-                    &time,
-                    &attributes(&stat),
-                    generation(&stat),
-                    NO_HANDLE,
-                    flags,
-                );
+                reply.created(&time, &attributes(&stat), generation(&stat), handle, flags);
             }
             Err(error) => reply.error(errno(error)),
         }
@@ -62,6 +54,13 @@ pub fn send_done(reply: ReplyEmpty, outcome: Result<()>) {
 pub fn send_data(reply: ReplyData, data: Result<Vec<u8>>) {
     match data {
         Ok(data) => reply.data(&data),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn send_offset(reply: ReplyLseek, offset: Result<u64>) {
+    match offset {
+        Ok(offset) => reply.offset(offset as i64),
         Err(error) => reply.error(errno(error)),
     }
 }

@@ -2,9 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::Stdio;
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags, SeekFrom, linkat, renameat_with, seek};
+use rustix::fs::{
+    AtFlags, CWD, Dir, Mode, OFlags, RenameFlags, SeekFrom, StatxFlags, linkat, renameat,
+    renameat_with, seek,
+};
 use rustix::process::Signal;
 
 use crate::support::{Scratch, eventually, isolated, noise};
@@ -36,6 +40,53 @@ fn each_way_of_ending_a_mount_is_clean() {
             assert_eq!(scratch.inspect("")["cleanly_unmounted"], true);
         }
         assert_eq!(scratch.ok("cat img f"), "xxxx");
+    });
+}
+
+#[test]
+fn a_command_straight_after_unmounting_waits_for_the_server() {
+    isolated(|| {
+        let scratch = Scratch::new();
+        scratch.ok("mkfs a --device b --size 32M --sparse");
+        for options in ["--device b", "--device b --read-only"] {
+            let mounted = scratch.mount_on("a", "mnt", options);
+            scratch.fails(8, "scrub b --device a", "in use");
+            // It stands for a server that is slow to notice, or has much to write.
+            mounted.signal(Signal::STOP);
+            scratch.shell("fusermount3 -u mnt");
+            let mut next = scratch.command("scrub b --device a");
+            let mut next = next.stdout(Stdio::null()).spawn().unwrap();
+            eventually("the command to meet the lock", || {
+                let sockets = fs::read_to_string("/proc/net/unix").unwrap();
+                let image = fs::metadata(scratch.path("b")).unwrap();
+                let name = format!("@nova/{}/{}/", image.dev(), image.ino());
+                sockets.matches(&name).count() > 1 || next.try_wait().unwrap().is_some()
+            });
+            mounted.signal(Signal::CONT);
+            assert!(next.wait().unwrap().success() && mounted.wait().success());
+        }
+    });
+}
+
+#[test]
+fn a_file_without_a_name_lasts_while_anything_refers_to_it() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        let mounted = scratch.mount("");
+        scratch.shell("cd mnt; echo 1 > unlinked; echo 22 > replaced; mkdir removed");
+        let held = ["unlinked", "replaced", "removed"].map(|name| {
+            let path = scratch.path("mnt").join(name);
+            rustix::fs::open(path, OFlags::PATH, Mode::empty()).unwrap()
+        });
+        scratch.shell(
+            "cd mnt; rm unlinked; touch new; mv new replaced; rmdir removed; touch $(seq 50)",
+        );
+        for (file, size) in held.into_iter().zip([2, 3, 4096]) {
+            let fresh = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+            let found = rustix::fs::statx(file, "", fresh, StatxFlags::BASIC_STATS).unwrap();
+            assert_eq!((found.stx_nlink, found.stx_size), (0, size));
+        }
+        mounted.unmount();
     });
 }
 
@@ -93,6 +144,53 @@ fn nameless_files_holes_and_exchanges_work() {
         assert!(fs::read(&b).unwrap().ends_with(b"data"));
         mounted.unmount();
         assert_eq!(scratch.ok("cat img a"), "other");
+    });
+}
+
+#[test]
+fn a_listing_that_renames_each_name_ends() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        let mounted = scratch.mount("");
+        scratch.shell("cd mnt; touch $(seq 3000)");
+        let directory = File::open(scratch.path("mnt")).unwrap();
+        let mut listing = Dir::read_from(&directory).unwrap();
+        for _ in 0..2 {
+            let mut renamed = 0;
+            for entry in listing.by_ref().skip(2).take(6000) {
+                let name = entry.unwrap().file_name().to_str().unwrap().to_owned();
+                renameat(&directory, &name, &directory, format!("{name}x")).unwrap();
+                renamed += 1;
+            }
+            assert_eq!(renamed, 3000);
+            listing.rewind();
+        }
+        drop((listing, directory));
+        mounted.unmount();
+    });
+}
+
+#[test]
+fn reading_moves_the_access_time_unless_told_not_to() {
+    isolated(|| {
+        let scratch = Scratch::with_image("--size 32M");
+        for (options, flags, moves) in [
+            ("", OFlags::NOATIME, false),
+            ("--mount-options noatime", OFlags::empty(), false),
+            ("", OFlags::empty(), true),
+        ] {
+            let mounted = scratch.mount(options);
+            scratch.shell("cd mnt; echo text > f; mkdir -p d; touch -a -d @1 f d");
+            let open = |path| rustix::fs::open(scratch.path(path), flags, Mode::empty()).unwrap();
+            assert_eq!(rustix::io::read(open("mnt/f"), &mut [0; 9]), Ok(5));
+            assert_eq!(Dir::new(open("mnt/d")).unwrap().count(), 2);
+            let times = scratch.shell("stat --cached=never -c %X mnt/f mnt/d");
+            assert!(
+                times.lines().all(|time| (time != "1") == moves),
+                "{options} {flags:?}: {times}"
+            );
+            mounted.unmount();
+        }
     });
 }
 
@@ -243,8 +341,7 @@ fn mount_options_reach_the_library() {
 
 /// The image lies in a second mount, which stands for a disk: killing that one loses whatever the
 /// host's page cache has not passed on.
-#[test]
-fn fsync_reaches_the_disk() {
+fn reaches_the_disk(sync: impl FnOnce(&Scratch, &File)) {
     isolated(|| {
         let scratch = Scratch::with_image("--size 64M");
         let disk = scratch.mount("");
@@ -252,7 +349,7 @@ fn fsync_reaches_the_disk() {
         let mounted = scratch.mount_on("mnt/inner", "top", "");
         let mut file = File::create(scratch.path("top/f")).unwrap();
         file.write_all(&noise(1, 100_000)).unwrap();
-        file.sync_all().unwrap();
+        sync(&scratch, &file);
         drop((disk, mounted, file));
         scratch.shell("umount top mnt");
 
@@ -261,6 +358,17 @@ fn fsync_reaches_the_disk() {
         scratch.ok("fsck survivor");
         assert!(scratch.exits(0, "cat survivor f").stdout == noise(1, 100_000));
     });
+}
+
+#[test]
+fn fsync_reaches_the_disk() {
+    reaches_the_disk(|_, file| file.sync_all().unwrap());
+}
+
+/// The manual gives this in place of `sync -f` alone.
+#[test]
+fn syncing_the_directory_takes_every_file_to_the_disk() {
+    reaches_the_disk(|scratch, _| drop(scratch.shell("sync -f top && sync top")));
 }
 
 #[test]
