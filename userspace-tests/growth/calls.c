@@ -207,12 +207,23 @@ static void snapshots(int round) {
     COST("open-snapshots", (fd = open(SNAPSHOTS, O_RDONLY | O_DIRECTORY)) >= 0);
     COST("getdents-snapshots", getdents64(fd, answer, 80) > 0);
     CHECK(close(fd) == 0);
-    COST("first-stat-in-snapshot", is_subject(stat(SNAPSHOTS "/new/subject/file", &status)));
-    COST("open-in-snapshot", (fd = open(SNAPSHOTS "/new/subject/file", O_RDONLY)) >= 0);
-    COST("read-in-snapshot", pread(fd, answer, PAGE, SCRATCH) == PAGE && *answer == 'y');
-    CHECK(close(fd) == 0);
     COST("delete-snapshot", delete_snapshot(SNAPSHOTS "/new"));
     CHECK(munmap((void *)map, PAGE) == 0);
+}
+
+static void views(int round) {
+    int fd;
+    CHECK(mkdir(SNAPSHOTS "/same", 0755) == 0);
+    COST("view-unchanged", is_subject(stat(SNAPSHOTS "/same/subject/file", &status)));
+    COST("delete-unchanged-views", delete_snapshot(SNAPSHOTS "/same"));
+
+    CHECK(pwrite(file, "y", 1, SCRATCH) == 1 && mkdir(SNAPSHOTS "/old", 0755) == 0);
+    CHECK(pwrite(file, page, PAGE, SCRATCH) == PAGE && mkfifo("new", 0644) == 0 && unlink("new") == 0);
+    LINEAR_COST("view-changed", is_subject(stat(SNAPSHOTS "/old/subject/file", &status)));
+    COST("view-again", (fd = open(SNAPSHOTS "/old/subject/file", O_RDONLY)) >= 0);
+    COST("read-a-view", pread(fd, answer, PAGE, SCRATCH) == PAGE && *answer == 'y');
+    CHECK(close(fd) == 0);
+    LINEAR_COST("delete-changed-views", delete_snapshot(SNAPSHOTS "/old"));
 }
 
 /* Otherwise a log may fill, and be cleaned, in the same call of every round. */
@@ -228,5 +239,5 @@ void make_every_call(void) {
     static void (*const groups[])(int) = {descriptors, inodes, names, directories, contents, locks, mappings, attributes};
     settle();
     for (int group = 0; group < COUNT(groups); group++) repeat(groups[group], ROUNDS);
-    repeat(snapshots, SNAPSHOT_ROUNDS);
+    repeat(snapshots, SNAPSHOT_ROUNDS), repeat(views, SNAPSHOT_ROUNDS);
 }

@@ -27,18 +27,22 @@ void forget_rows(void);
  * one, such as the cleaning of a log, and its rows are judged by their median. */
 void begin_phase(const char *name, bool sampled);
 long instructions(void);
-void record(const char *call, long began, long ended);
+void record(const char *call, long began, long ended, int allowed_growth);
 /* Lets the service finish its work in the background. */
 void settle(void);
 /* Prints the rows, and returns how many grew too much. */
 int report(const char *dimension);
 
 /* Counts the instructions of `answered`, which makes a call and must be true. */
-#define COST(call, answered)                     \
-    do {                                         \
-        long began = instructions();             \
-        CHECK(answered);                         \
-        record(call, began, instructions());     \
+#define COST(call, answered) COUNT_CALL(call, answered, FLAT)
+/* The same, for a call that builds or frees an index which is ten times as large. */
+#define LINEAR_COST(call, answered) COUNT_CALL(call, answered, LINEAR)
+enum { FLAT = 2, LINEAR = 12 };
+#define COUNT_CALL(call, answered, allowed_growth)           \
+    do {                                                     \
+        long began = instructions();                         \
+        CHECK(answered);                                     \
+        record(call, began, instructions(), allowed_growth); \
     } while (0)
 
 /* calls.c: every call, made on "file" in the working directory. */

@@ -61,13 +61,15 @@ static void run(enum run which, int size) {
 }
 
 int main(int argc, char **argv) {
+    if (argc == 2 && !strcmp(argv[1], "--list")) {
+        for (dimension = dimensions; dimension->name; dimension++) puts(dimension->name);
+        return 0;
+    }
     for (dimension = dimensions; dimension->name; dimension++)
         if (argc > 1 && !strcmp(argv[1], dimension->name)) break;
     int size = argc > 2 ? atoi(argv[2]) : dimension->size;
     if (!dimension->name || size < 10 || argc > 3) {
-        fputs("usage: growth DIMENSION [SIZE], with a size of 10 or more. The dimensions:\n", stderr);
-        for (dimension = dimensions; dimension->name; dimension++)
-            fprintf(stderr, "%s %d\n", dimension->name, dimension->size);
+        fputs("usage: growth --list | DIMENSION [SIZE], with a size of 10 or more\n", stderr);
         return 2;
     }
     CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){65536, 65536}) == 0);

@@ -3,7 +3,7 @@
 #include <sched.h>
 #include <time.h>
 
-enum { MAX_ROWS = 400, MAX_SAMPLES = 16, MAX_GROWTH = 2 };
+enum { MAX_ROWS = 400, MAX_SAMPLES = 16 };
 /* A yield that takes longer has let another thread run. */
 enum { IDLE_YIELD = 2000 };
 /* A worst call below this may be a timer interrupt or a first touch of memory. */
@@ -12,6 +12,7 @@ enum { NOTABLE = 200000 };
 static struct row {
     const char *phase, *call;
     bool sampled;
+    int allowed_growth;
     struct cost { long calls, total, worst, samples[MAX_SAMPLES]; } runs[2];
 } rows[MAX_ROWS];
 static int row_count;
@@ -56,8 +57,10 @@ static struct row *row_of(const char *call) {
     return &rows[row_count++];
 }
 
-void record(const char *call, long began, long ended) {
-    struct cost *cost = &row_of(call)->runs[run];
+void record(const char *call, long began, long ended, int allowed_growth) {
+    struct row *row = row_of(call);
+    struct cost *cost = &row->runs[run];
+    row->allowed_growth = allowed_growth;
     long spent = ended - began - clock_cost;
     if (sampled) {
         CHECK(cost->calls < MAX_SAMPLES);
@@ -83,10 +86,11 @@ int report(const char *name) {
     for (struct row *row = rows; row < rows + row_count; row++) {
         long usual[] = {usual_cost(row, BASE), usual_cost(row, GROWN)};
         long worsts[] = {row->runs[BASE].worst, row->runs[GROWN].worst};
-        bool grows = usual[GROWN] > MAX_GROWTH * usual[BASE];
-        bool is_amortised = worsts[GROWN] > MAX_GROWTH * worsts[BASE] && worsts[GROWN] > NOTABLE;
+        bool grows = usual[GROWN] > row->allowed_growth * usual[BASE];
+        bool is_amortised = worsts[GROWN] > FLAT * worsts[BASE] && worsts[GROWN] > NOTABLE;
+        const char *verdict = usual[GROWN] > FLAT * usual[BASE] ? "linear" : is_amortised ? "amortised" : "flat";
         grown += grows;
-        printf("%-9s %-14s %-12s %-28s %9ld %9ld %10ld %10ld\n", grows ? "GROWS" : is_amortised ? "amortised" : "flat",
+        printf("%-9s %-14s %-12s %-28s %9ld %9ld %10ld %10ld\n", grows ? "GROWS" : verdict,
                name, row->phase, row->call, usual[BASE], usual[GROWN], worsts[BASE], worsts[GROWN]);
     }
     return grown;
