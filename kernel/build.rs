@@ -6,9 +6,8 @@ mod program {
 
 fn main() {
     program::main();
-    println!(
-        "cargo::rustc-link-arg-bins=-T{}/kernel.ld",
-        env!("CARGO_MANIFEST_DIR")
-    );
-    println!("cargo::rerun-if-changed=kernel.ld");
+    // Not `env!`, which would name the original in a copied checkout.
+    let layout = std::env::var("CARGO_MANIFEST_DIR").unwrap() + "/kernel.ld";
+    println!("cargo::rustc-link-arg-bins=-T{layout}");
+    println!("cargo::rerun-if-changed={layout}");
 }

@@ -27,7 +27,11 @@ fn main() {
     let target = shared.unwrap_or(&out).join("guest");
     println!("cargo::rustc-env=NOVA_GUEST_TARGET={}", target.display());
 
-    let built = guest_build::build(&target, &["--workspace", "--exclude", "userspace-tests"]);
+    // Not `env!`: this script may have been compiled in a checkout of which this is a copy. It runs
+    // again in the copy, since it watches absolute paths.
+    let package = PathBuf::from(env::var_os("CARGO_MANIFEST_DIR").unwrap());
+    let selection = ["--workspace", "--exclude", "userspace-tests"];
+    let built = guest_build::build(&package, &target, &selection);
     for name in PROGRAMS {
         let program = built.join(format!("nova-{name}"));
         fs::copy(&program, out.join(name)).unwrap();

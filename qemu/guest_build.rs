@@ -13,10 +13,10 @@ const PROFILE: &str = if cfg!(debug_assertions) {
 };
 
 /// Builds the packages that `selection` names in `target_directory`, and returns the directory of
-/// their programs.
-pub fn build(target_directory: &Path, selection: &[&str]) -> PathBuf {
+/// their programs. `package` is the runner's folder.
+pub fn build(package: &Path, target_directory: &Path, selection: &[&str]) -> PathBuf {
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("guest"));
+    cargo.current_dir(package.join("guest"));
     cargo
         .args(["build", "--locked", "--quiet"])
         .args(["--profile", PROFILE, "--target", TARGET])

@@ -21,3 +21,4 @@ mod power_cuts;
 mod shell;
 mod streams;
 mod terminal;
+mod copied_checkout;

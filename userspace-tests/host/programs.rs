@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{LazyLock, Mutex};
 
+const PACKAGE: &str = env!("CARGO_MANIFEST_DIR");
 const GUEST_TARGET: &str = env!("NOVA_GUEST_TARGET");
 
 /// The guest's test program, in `userspace-tests/src`.
 pub fn guest_tests() -> &'static Path {
     static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
         let target = Path::new(GUEST_TARGET);
-        guest_build::build(target, &["--workspace"]).join("userspace-tests")
+        guest_build::build(PACKAGE.as_ref(), target, &["--workspace"]).join("userspace-tests")
     });
     &BUILT
 }
@@ -26,7 +27,12 @@ pub fn guest(package: &str, features: &str) -> PathBuf {
     let _turn = BUILDING.lock();
     // A directory of its own, so that a test build can never be embedded.
     let target = Path::new(GUEST_TARGET).with_file_name("guest-variants");
-    let built = guest_build::build(&target, &["-p", package, "--features", features]).join(package);
+    let built = guest_build::build(
+        PACKAGE.as_ref(),
+        &target,
+        &["-p", package, "--features", features],
+    )
+    .join(package);
     let kept = target.join(format!("{package}+{}", features.replace('/', ":")));
     fs::copy(&built, built.with_extension("new")).unwrap();
     fs::rename(built.with_extension("new"), &kept).unwrap();

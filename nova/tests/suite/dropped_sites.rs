@@ -111,11 +111,7 @@ fn fails_without(site: Site, trial: &Trial) -> bool {
 #[test]
 fn every_flush_and_fence_is_needed() {
     let mut unproven = BTreeSet::new();
-    sites_in_source(
-        &Path::new(env!("CARGO_MANIFEST_DIR")).join("src"),
-        Path::new(""),
-        &mut unproven,
-    );
+    sites_in_source(Path::new("src"), Path::new(""), &mut unproven);
     let in_source = unproven.clone();
     for trial in trials() {
         for site in sites_reached(&trial) {
