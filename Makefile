@@ -1,6 +1,6 @@
 # make run    boot to a shell; pass options as in: make run ARGS='--cpus 4'
 # make test   run every test
-# make soak   crash the library ten million times
+# make soak   the long runs, such as crashing the library ten million times
 # make bench  run the experiments into target/results; pass options as in: ARGS='micro --peers'
 # make package  build a Debian package in target
 # make test-installs  install with cargo and from the package, and use both; it needs root
@@ -43,8 +43,9 @@ suites:
 		cargo install --locked --root target/suites pjdfstest@0.2.2 fsx@0.3.2
 
 soak:
-	@scripts/install-missing cc=gcc
+	@scripts/install-missing $(TEST_NEEDS)
 	cargo run --locked -p nova-fs --example soak -- 10000000
+	cargo test --locked -p nova-qemu --test system -- --ignored shell_limits::
 
 bench:
 	@scripts/install-missing $(BENCH_NEEDS)

@@ -22,3 +22,4 @@ mod shell;
 mod streams;
 mod terminal;
 mod copied_checkout;
+mod shell_limits;

@@ -96,6 +96,29 @@ fn a_script_with_a_syntax_error_does_nothing() {
 }
 
 #[test]
+fn what_the_shell_lacks_is_never_taken_for_something_else() {
+    let machine = Machine::new();
+    for (script, cause) in [
+        ("if false\nthen\ntouch made\nfi", "no if, for, while"),
+        ("touch made 3> log", "no other streams"),
+        ("touch made\recho done\r", "carriage return"),
+    ] {
+        let output = machine.try_shell(script);
+        let errors = text(output.stderr);
+        assert!(errors.contains(cause), "{errors}");
+        assert_eq!(output.status.code(), Some(2));
+    }
+    transcript(
+        &machine,
+        "
+        $ df missing; chmod -R 755 .; ls
+        df: missing: No such file or directory
+        chmod: -R is not a mode …
+    ",
+    );
+}
+
+#[test]
 fn help_and_the_manual_cover_every_command() {
     let machine = Machine::new();
     let help = machine.shell("help");

@@ -16,6 +16,7 @@ use crate::keys::{Decoder, Key};
 use crate::{parse, quote};
 
 const HISTORY_LINES: usize = 1000;
+const HISTORY_BYTES: usize = 1 << 20;
 const COMPLETIONS_SHOWN: usize = 100;
 
 /// What the editor needs from its surroundings.
@@ -62,6 +63,11 @@ impl Editor {
         self.redraw(host);
     }
 
+    /// The bytes in the line so far.
+    pub fn length(&self) -> usize {
+        self.line.len()
+    }
+
     pub fn feed(&mut self, byte: u8, host: &mut impl Host) -> Option<Outcome> {
         match self.decoder.feed(byte)? {
             Key::Enter => return Some(self.finish(host)),
@@ -105,6 +111,11 @@ impl Editor {
         host.show("\n");
         if !line.trim().is_empty() && self.history.front() != Some(&line) {
             self.history.push_front(line.clone());
+            let mut bytes = 0;
+            self.history.retain(|line| {
+                bytes += line.len();
+                bytes <= HISTORY_BYTES
+            });
             self.history.truncate(HISTORY_LINES);
         }
         Outcome::Line(line)

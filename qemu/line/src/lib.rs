@@ -18,4 +18,4 @@ pub use editor::{Editor, Host, Outcome};
 pub use parse::{Command, Condition, Redirect, SyntaxError, parse};
 pub use quote::quote;
 pub use unicode_width::UnicodeWidthStr;
-pub use word::Word;
+pub use word::{Pattern, Word};

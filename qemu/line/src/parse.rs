@@ -6,6 +6,8 @@ use core::fmt;
 
 use crate::word::{Piece, Word};
 
+const WORD_ENDS: &[u8] = b" \t\r\n;&|<>";
+
 /// When a command runs, given the status of the last one that did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Condition {
@@ -42,6 +44,10 @@ pub enum SyntaxError {
     Expected(&'static str),
     Unsupported(&'static str),
     Utf16,
+}
+
+impl SyntaxError {
+    pub const OPEN_QUOTE: Self = Self::Unfinished("a closing quote");
 }
 
 impl fmt::Display for SyntaxError {
@@ -106,12 +112,18 @@ impl Input<'_> {
             .is_some()
     }
 
-    fn skip_blanks(&mut self) {
-        while self.take(b" ") || self.take(b"\t") || self.take(b"\r") || self.continuation() {}
+    fn skip_blanks(&mut self) -> Result<(), SyntaxError> {
+        while self.take(b" ") || self.take(b"\t") || self.continuation() {}
         if self.0.starts_with(b"#") {
-            let length = self.0.iter().take_while(|&&byte| byte != b'\n').count();
-            self.0 = &self.0[length..];
+            let comment = self.0.iter().take_while(|byte| !b"\r\n".contains(byte));
+            self.0 = &self.0[comment.count()..];
         }
+        while self.take(b"\r") {
+            if !matches!(self.0, [] | [b'\r' | b'\n', ..]) {
+                return Err(SyntaxError::Expected("a line feed after a carriage return"));
+            }
+        }
+        Ok(())
     }
 
     /// Skips a backslash that ends a line, if another line follows.
@@ -128,16 +140,18 @@ impl Input<'_> {
             ..Command::default()
         };
         loop {
-            self.skip_blanks();
-            if let Some(redirect) = self.redirect() {
+            self.skip_blanks()?;
+            if let Some(redirect) = self.redirect()? {
                 if self.0.starts_with(b"&") {
                     return Err(SyntaxError::Unsupported("joined streams (>&)"));
                 }
-                self.skip_blanks();
+                self.skip_blanks()?;
                 let file = self
                     .word()?
                     .ok_or(SyntaxError::Expected("a file name after < or >"))?;
                 command.redirects.push((redirect, file));
+            } else if command.words.is_empty() && self.is_at_keyword() {
+                return Err(SyntaxError::Unsupported("if, for, while, until or case"));
             } else if let Some(word) = self.word()? {
                 command.words.push(word);
             } else {
@@ -146,30 +160,34 @@ impl Input<'_> {
         }
     }
 
-    fn redirect(&mut self) -> Option<Redirect> {
-        if self.take(b"<") {
-            Some(Redirect::Input)
+    /// Taken for an unknown command, one would let the lines that it guards run.
+    fn is_at_keyword(&self) -> bool {
+        let word = self.0.split(|byte| WORD_ENDS.contains(byte)).next();
+        matches!(word, Some(b"if" | b"for" | b"while" | b"until" | b"case"))
+    }
+
+    fn redirect(&mut self) -> Result<Option<Redirect>, SyntaxError> {
+        Ok(Some(if self.take(b"<") || self.take(b"0<") {
+            Redirect::Input
         } else if self.take(b">") || self.take(b"1>") {
-            Some(Redirect::Output {
+            Redirect::Output {
                 append: self.take(b">"),
-            })
+            }
         } else if self.take(b"2>") {
-            Some(Redirect::Errors {
+            Redirect::Errors {
                 append: self.take(b">"),
-            })
+            }
+        } else if let [b'0'..=b'9', b'<' | b'>', ..] = self.0 {
+            return Err(SyntaxError::Unsupported("other streams than 0<, 1> and 2>"));
         } else {
-            None
-        }
+            return Ok(None);
+        }))
     }
 
     fn word(&mut self) -> Result<Option<Word>, SyntaxError> {
         let start = self.0.len();
         let mut word = Vec::new();
-        while self
-            .0
-            .first()
-            .is_some_and(|byte| !b" \t\r\n;&|<>".contains(byte))
-        {
+        while self.0.first().is_some_and(|byte| !WORD_ENDS.contains(byte)) {
             if self.continuation() {
                 continue;
             }
@@ -200,10 +218,7 @@ impl Input<'_> {
         piece: fn(&mut Self, u8) -> Result<Piece, SyntaxError>,
     ) -> Result<(), SyntaxError> {
         loop {
-            match self
-                .next()
-                .ok_or(SyntaxError::Unfinished("a closing quote"))?
-            {
+            match self.next().ok_or(SyntaxError::OPEN_QUOTE)? {
                 byte if byte == close => return Ok(()),
                 byte => word.push(piece(self, byte)?),
             }
@@ -342,6 +357,8 @@ mod tests {
             "&& a",
             "a && ; b",
             "a >",
+            "a\rb\r",
+            "# a\rb\r",
             "a > ; b",
             r"a $'\q'",
             r"a $'\777'",
@@ -356,6 +373,8 @@ mod tests {
             "a `b`",
             "(a)",
             "a 2>&1",
+            "a 3> b",
+            "a; while b",
         ] {
             assert!(matches!(error(text), SyntaxError::Unsupported(_)), "{text}");
         }

@@ -3,6 +3,8 @@
 use alloc::string::ToString;
 use alloc::vec;
 use alloc::vec::Vec;
+use core::convert::Infallible;
+use core::mem;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Piece {
@@ -30,50 +32,81 @@ impl Word {
     /// `list` gives the names in a directory, whose path is empty or ends with a slash, and
     /// `None` if it is not one.
     pub fn expand(&self, status: u8, list: impl Fn(&[u8]) -> Option<Vec<Vec<u8>>>) -> Vec<Vec<u8>> {
+        let Ok(paths) = self.expand_with(status, |directory, pattern| {
+            let names = list(directory);
+            Ok::<_, Infallible>(match pattern.literal() {
+                Some(name @ (b"" | b"." | b"..")) => Vec::from_iter(names.map(|_| name.into())),
+                _ => Vec::from_iter(
+                    names
+                        .into_iter()
+                        .flatten()
+                        .filter(|name| pattern.matches(name)),
+                ),
+            })
+        });
+        paths
+    }
+
+    /// As [`expand`](Self::expand), but `find` gives only the names in a directory that match. So it
+    /// need not hold the others, or list a directory for one name, and it can give up.
+    pub fn expand_with<E>(
+        &self,
+        status: u8,
+        mut find: impl FnMut(&[u8], &Pattern) -> Result<Vec<Vec<u8>>, E>,
+    ) -> Result<Vec<Vec<u8>>, E> {
         let mut paths = vec![Vec::new()];
         let mut matching = false;
-        for (index, part) in self
-            .0
-            .split(|&piece| piece == Piece::Byte(b'/'))
-            .enumerate()
-        {
+        let parts = self.0.split(|&piece| piece == Piece::Byte(b'/'));
+        for (index, pieces) in parts.enumerate() {
             if index > 0 {
                 paths.iter_mut().for_each(|path| path.push(b'/'));
             }
-            let wild = part.contains(&Piece::AnyText) || part.contains(&Piece::AnyCharacter);
-            let literal = text(part, status);
-            matching |= wild;
-            let names_in = |directory: &[u8]| match (matching, &literal[..]) {
-                (false, _) => vec![literal.clone()],
-                (true, b"" | b"." | b"..") => {
-                    Vec::from_iter(list(directory).map(|_| literal.clone()))
-                }
-                (true, _) => {
-                    let mut names = list(directory).unwrap_or_default();
-                    names.retain(|name| {
-                        if wild {
-                            matches(part, name)
-                        } else {
-                            *name == literal
-                        }
-                    });
-                    names
-                }
-            };
-            paths = paths
-                .iter()
-                .flat_map(|path| {
-                    names_in(path)
-                        .into_iter()
-                        .map(|name| [&path[..], &name].concat())
-                })
-                .collect();
+            let pattern = Pattern::new(pieces, status);
+            matching |= pattern.literal.is_none();
+            if let (false, Some(name)) = (matching, &pattern.literal) {
+                paths[0].extend(name);
+                continue;
+            }
+            for directory in mem::take(&mut paths) {
+                let names = find(&directory, &pattern)?.into_iter();
+                paths.extend(names.map(|name| [&directory[..], &name].concat()));
+            }
         }
         if paths.is_empty() {
             paths.push(self.text(status));
         }
-        paths.sort();
-        paths
+        paths.sort_unstable();
+        Ok(paths)
+    }
+}
+
+/// The part of a word between two slashes.
+pub struct Pattern {
+    pieces: Vec<Piece>,
+    literal: Option<Vec<u8>>,
+}
+
+impl Pattern {
+    fn new(part: &[Piece], status: u8) -> Self {
+        let mut pieces = Vec::new();
+        for &piece in part {
+            match piece {
+                Piece::Status => pieces.extend(status.to_string().bytes().map(Piece::Byte)),
+                _ => pieces.push(piece),
+            }
+        }
+        let is_plain = pieces.iter().all(|piece| matches!(piece, Piece::Byte(_)));
+        let literal = is_plain.then(|| text(&pieces, status));
+        Self { pieces, literal }
+    }
+
+    /// Its text, if it has no wildcard. That is empty after a final slash.
+    pub fn literal(&self) -> Option<&[u8]> {
+        self.literal.as_deref()
+    }
+
+    pub fn matches(&self, name: &[u8]) -> bool {
+        matches(&self.pieces, name)
     }
 }
 

@@ -14,11 +14,14 @@ mod builtin;
 mod call;
 mod commands;
 mod interrupt;
+mod memory;
 mod program;
 mod prompt;
 mod shell;
+mod sorted;
 mod streams;
 mod values;
+mod walk;
 
 use alloc::vec::Vec;
 
@@ -44,7 +47,7 @@ fn run(shell: &mut Shell) -> Outcome {
     let arguments: Vec<_> = runtime::env::args().skip(1).map(Vec::from).collect();
     match &arguments[..] {
         [] => prompt::run(shell)?,
-        [option, script] if option == b"-c" => _ = shell.run(nova_line::parse(script)),
+        [option, script] if option == b"-c" => _ = shell.run(shell::parse(script)),
         [option, words @ ..] if option == b"--exec" && !words.is_empty() => {
             shell.status = program::run_given(words, &shell.streams());
         }

@@ -15,7 +15,7 @@ use runtime::process::{Command, ExitStatus};
 
 use crate::call::{Failure, Outcome};
 use crate::streams::Streams;
-use crate::{interrupt, values};
+use crate::{interrupt, memory, values};
 
 /// As in a POSIX shell.
 const CANNOT_RUN: u8 = 126;
@@ -54,10 +54,18 @@ pub fn run_given(words: &[Vec<u8>], streams: &Streams) -> u8 {
 
 fn load(path: &[u8]) -> Outcome<Vec<u8>> {
     fs::access(path, Access::EXECUTE)?;
-    if fs::metadata(path)?.size > LARGEST_PROGRAM {
+    let file = fs::File::open(path)?;
+    let size = file.metadata()?.size;
+    if size > LARGEST_PROGRAM {
         return Err("a program may have at most 64 MiB".into());
     }
-    Ok(fs::read(path)?)
+    // The new process gets a copy of its own.
+    if size as usize > memory::free() / 2 {
+        return Err(memory::exceeded("the program is too large"));
+    }
+    let mut image = vec![0; size as usize];
+    file.read_exact_at(&mut image, 0)?;
+    Ok(image)
 }
 
 fn run(image: &[u8], words: &[Vec<u8>], streams: &Streams) -> Outcome<ExitStatus> {

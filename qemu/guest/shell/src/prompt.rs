@@ -4,17 +4,19 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use nova_client as fs;
-use nova_line::{Command, Editor, Host, Outcome as Edited, SyntaxError, parse, quote};
+use nova_client::{self as fs, FileType};
+use nova_line::{Command, Editor, Host, Outcome as Edited, SyntaxError, quote};
 use runtime::eprint;
 
 use crate::call::{Failure, Outcome};
-use crate::shell::{Shell, names_in};
+use crate::memory::Room;
+use crate::shell::{Shell, parse};
 use crate::streams::{self, Stream};
 use crate::{commands, interrupt, values};
 
 const GREETING: &str = "NOVA shell. `help` lists the commands; `exit` or Ctrl-D powers off.";
 const LONGEST_COMMAND: usize = 1 << 20;
+const TOO_LONG: &str = "a command may have at most 1 MiB";
 const LONGEST_PROMPT_PATH: usize = 24;
 
 /// Runs commands until `exit` or the end of the input.
@@ -60,13 +62,23 @@ struct Reader {
 impl Reader {
     /// Reads as many lines as make whole commands. `None` at the end of the input.
     fn commands(&mut self) -> Outcome<Option<Result<Vec<Command>, SyntaxError>>> {
-        let mut text = Vec::new();
+        let (mut text, mut is_quoted) = (Vec::new(), false);
         loop {
+            let start = text.len();
             if !self.add_line(&mut text)? {
                 return Ok((!text.is_empty()).then(|| parse(&text)));
             }
+            if text.len() > LONGEST_COMMAND {
+                return Err(TOO_LONG.into());
+            }
+            // Parsing again at each line of a long quotation would take quadratic time.
+            if is_quoted && !text[start..].iter().any(|byte| b"'\"".contains(byte)) {
+                continue;
+            }
             match parse(&text) {
-                Err(SyntaxError::Unfinished(_)) => {}
+                Err(error @ SyntaxError::Unfinished(_)) => {
+                    is_quoted = error == SyntaxError::OPEN_QUOTE
+                }
                 parsed => return Ok(Some(parsed)),
             }
         }
@@ -77,10 +89,7 @@ impl Reader {
         let Some(editor) = &mut self.editor else {
             while let Some(byte) = read_byte(&self.input)? {
                 text.push(byte);
-                if text.len() > LONGEST_COMMAND {
-                    return Err("a command may have at most 1 MiB".into());
-                }
-                if byte == b'\n' {
+                if byte == b'\n' || text.len() > LONGEST_COMMAND {
                     return Ok(true);
                 }
             }
@@ -117,6 +126,9 @@ fn edit(editor: &mut Editor, prompt: &str, input: &Stream) -> Outcome<Edited> {
     while let Some(byte) = read_byte(input)? {
         if let Some(edited) = editor.feed(byte, &mut Surroundings) {
             return Ok(edited);
+        }
+        if editor.length() > LONGEST_COMMAND {
+            return Err(TOO_LONG.into());
         }
     }
     Ok(Edited::EndOfInput)
@@ -156,21 +168,32 @@ impl Host for Surroundings {
                 .map(Vec::from)
                 .collect();
         }
-        let (directory, start) = values::split(prefix);
-        let mut names = names_in(directory).unwrap_or_default();
-        // Listings of the root leave the snapshots out.
-        if start.starts_with(b".") && fs::exists(values::join(directory, b".snapshots")) == Ok(true)
-        {
-            names.push(b".snapshots".into());
-        }
-        names.retain(|name| {
-            name.starts_with(start) && name.starts_with(b".") == start.starts_with(b".")
-        });
-        let paths = names.iter().map(|name| values::join(directory, name));
-        let slashed = |path: Vec<u8>| match fs::metadata(&path) {
-            Ok(found) if found.is_dir() => values::join(&path, b""),
-            _ => path,
-        };
-        paths.map(slashed).collect()
+        paths_that_start(prefix).unwrap_or_default()
     }
+}
+
+/// A directory's ends with a slash.
+fn paths_that_start(prefix: &[u8]) -> Outcome<Vec<Vec<u8>>> {
+    let (directory, start) = values::split(prefix);
+    let entries = fs::read_dir(values::join(directory, b"."))?;
+    let entries = entries.flatten().map(|entry| (entry.name, entry.file_type));
+    // Listings of the root leave the snapshots out.
+    let has_snapshots =
+        start.starts_with(b".") && fs::exists(values::join(directory, b".snapshots"))?;
+    let snapshots = has_snapshots.then(|| (b".snapshots".into(), FileType::Directory));
+
+    let (mut paths, mut room) = (Vec::new(), Room::default());
+    for (name, kind) in entries.chain(snapshots) {
+        if name.starts_with(start) && name.starts_with(b".") == start.starts_with(b".") {
+            let mut path = values::join(directory, &name);
+            let is_directory = match kind {
+                FileType::Symlink => fs::metadata(&path).is_ok_and(|found| found.is_dir()),
+                kind => kind == FileType::Directory,
+            };
+            path.extend(is_directory.then_some(b'/'));
+            room.add_name(path.len())?;
+            paths.push(path);
+        }
+    }
+    Ok(paths)
 }

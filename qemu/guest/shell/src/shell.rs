@@ -6,11 +6,17 @@ use core::ops::ControlFlow::{self, Break, Continue};
 
 use console::Terminal;
 use nova_client as fs;
-use nova_line::{Command, Condition, SyntaxError, quote};
+use nova_line::{Command, Condition, Pattern, SyntaxError, Word, quote};
+use runtime::error::{EACCES, EINVAL, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR};
 
-use crate::call::{Call, USAGE_STATUS};
+use crate::call::{About, Call, Failure, Outcome, USAGE_STATUS};
+use crate::memory::Room;
 use crate::streams::{self, Streams};
 use crate::{commands, interrupt, program, values};
+
+/// More than a parsed command takes for each of its words, and for each byte.
+const WORD_COST: usize = 224;
+const BYTE_COST: usize = 4;
 
 pub struct Shell {
     /// Of the last command.
@@ -53,14 +59,28 @@ impl Shell {
         Continue(())
     }
 
+    fn expand(&self, words: &[Word]) -> Outcome<Vec<Vec<u8>>> {
+        let (mut expanded, mut room) = (Vec::new(), Room::default());
+        for word in words {
+            let paths = word.expand_with(self.status, |directory, pattern| {
+                matching(directory, pattern, &mut room)
+            });
+            expanded.extend(paths.or_else(|error| Err(error).about(&word.text(self.status)))?);
+        }
+        Ok(expanded)
+    }
+
     fn run_one(&self, command: &Command) -> ControlFlow<u8, u8> {
-        let expanded = command
-            .words
-            .iter()
-            .flat_map(|word| word.expand(self.status, names_in));
-        let words: Vec<_> = expanded.collect();
-        let builtin = words.first().and_then(|name| commands::find(name));
         let mut streams = self.streams();
+        let words = match self.expand(&command.words) {
+            Ok(words) => words,
+            Err(Failure::Message(message)) => {
+                streams.complain("shell", &message);
+                return Continue(1);
+            }
+            Err(_) => return Continue(interrupt::STATUS),
+        };
+        let builtin = words.first().and_then(|name| commands::find(name));
         for (redirect, word) in &command.redirects {
             let path = word.text(self.status);
             if let Err(error) = streams.redirect(*redirect, &path) {
@@ -87,8 +107,44 @@ impl Shell {
     }
 }
 
-/// The names in a directory whose path may be empty.
-pub fn names_in(directory: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let entries = fs::read_dir(values::join(directory, b".")).ok()?;
-    Some(entries.flatten().map(|entry| entry.name).collect())
+/// Refuses a text whose commands might not fit in memory.
+pub fn parse(text: &[u8]) -> Result<Vec<Command>, SyntaxError> {
+    let words = text.split(|byte| b" \t\n;&|<>".contains(byte)).count();
+    match Room::default().holds(words * WORD_COST + text.len() * BYTE_COST) {
+        true => nova_line::parse(text),
+        false => Err(SyntaxError::Expected("a shorter command, or more --memory")),
+    }
+}
+
+/// The names that match in a directory, whose path may be empty.
+fn matching(directory: &[u8], pattern: &Pattern, room: &mut Room) -> Outcome<Vec<Vec<u8>>> {
+    interrupt::check()?;
+    let mut names = Vec::new();
+    let mut add =
+        |name: Vec<u8>| (room.add_name(directory.len() + name.len())).map(|()| names.push(name));
+    if let Some(name) = pattern.literal() {
+        let last: &[u8] = if name.is_empty() { b"." } else { name };
+        if if_there(fs::symlink_metadata(values::join(directory, last)))?.is_some() {
+            add(name.into())?;
+        }
+    } else {
+        let listing = if_there(fs::read_dir(values::join(directory, b".")))?;
+        for entry in listing.into_iter().flatten() {
+            interrupt::check()?;
+            let name = entry?.name;
+            if pattern.matches(&name) {
+                add(name)?;
+            }
+        }
+    }
+    Ok(names)
+}
+
+/// A path that leads nowhere is no match. Any other error must not pass for that.
+fn if_there<T>(found: fs::Result<T>) -> fs::Result<Option<T>> {
+    const NOWHERE: [i32; 6] = [ENOENT, ENOTDIR, ELOOP, EACCES, ENAMETOOLONG, EINVAL];
+    match found {
+        Err(error) if NOWHERE.contains(&error.errno()) => Ok(None),
+        found => found.map(Some),
+    }
 }

@@ -11,6 +11,9 @@ use nova_line::UnicodeWidthStr;
 
 use crate::call::{Failure, Outcome};
 
+/// A longer table is lined up in parts of this many rows, which bounds its memory.
+pub const TABLE_ROWS: usize = 1024;
+
 /// Reads `argument` with `read`, or says that it is not what was `expected`.
 pub fn parse<T>(argument: &[u8], expected: &str, read: impl Fn(&str) -> Option<T>) -> Outcome<T> {
     let value = str::from_utf8(argument).ok().and_then(read);

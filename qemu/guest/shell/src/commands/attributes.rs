@@ -60,12 +60,15 @@ fn subject<'a>(call: &Call, path: &'a [u8]) -> Path<'a> {
 
 fn chmod(call: &mut Call) -> Outcome {
     let change = call.operands[0];
+    let expected = "a mode such as 640 or u+x";
+    // Before any path, since what follows a mistaken option is no path.
+    values::parse(change, expected, |text| changed_mode(text, 0, false))?;
     call.each_operand(1, |_, path| {
         let file = fs::metadata(path)?;
         let read = |text: &str| changed_mode(text, file.permissions(), file.is_dir());
         Ok(fs::set_permissions(
             path,
-            values::parse(change, "a mode such as 640 or u+x", read)?,
+            values::parse(change, expected, read)?,
         )?)
     })
 }

@@ -1,16 +1,19 @@
 //! Commands that read, copy and resize what files hold.
 
 use alloc::vec;
-use alloc::vec::Vec;
 
-use nova_client::{self as fs, Allocation, File, FileType, Metadata};
+use nova_client::{self as fs, Allocation, AsPath, DirEntry, File, FileType, Metadata};
 
 use super::names::for_each_destination;
 use crate::builtin::{Builtin, MANY};
 use crate::call::{About, Call, Failure, Outcome};
+use crate::walk::{Step, Walk};
 use crate::{interrupt, values};
 
 const CHUNK: usize = 256 << 10;
+const INTO_ITSELF: &str = "a directory cannot be copied into itself";
+/// A directory made there would be a snapshot.
+const INTO_SNAPSHOTS: &str = "nothing can be copied into /.snapshots";
 
 pub const ALL: &[Builtin] = &[
     Builtin {
@@ -98,49 +101,60 @@ fn cp(call: &mut Call, source: &[u8], target: &[u8]) -> Outcome {
         return Err("is a directory; cp -r copies those".into());
     }
     if is_within(target, &original).about(target)? {
-        return Err("a directory cannot be copied into itself".into());
+        return Err(INTO_ITSELF.into());
+    }
+    let snapshots = fs::metadata("/.snapshots")?;
+    if is_within(target, &snapshots).about(target)? {
+        return Err(INTO_SNAPSHOTS.into());
+    }
+    if !fs::metadata(target).is_ok_and(|found| found.is_dir()) {
+        copy_one(source, target, &original).about(target)?;
     }
 
-    // A directory made there would be a snapshot.
-    let snapshots = fs::metadata("/.snapshots")?;
-    let mut pending = vec![(source.to_vec(), target.to_vec())];
-    while let Some((source, target)) = pending.pop() {
-        interrupt::check()?;
-        let original = fs::symlink_metadata(&source).about(&source)?;
-        if original.is_dir() && is_within(&target, &snapshots).about(&target)? {
-            return Err("nothing can be copied into /.snapshots".into());
-        }
-        copy_one(&source, &target, &original).about(&target)?;
-        if original.is_dir() {
-            let entries: Vec<_> = fs::read_dir(&source)
-                .and_then(Iterator::collect)
-                .about(&source)?;
-            let names = entries.iter().map(|entry| &entry.name);
-            pending.extend(
-                names.map(|name| (values::join(&source, name), values::join(&target, name))),
-            );
-        }
+    let mut walk = Walk::new(source)?;
+    let mut copy = open_directory(target).about(target)?;
+    while let Some(step) = walk.next()? {
+        let Step::Found(DirEntry { name, .. }) = step else {
+            copy = open_directory(copy.at(".."))?;
+            continue;
+        };
+        let mut copy_entry = || -> Outcome {
+            let (from, to) = (walk.directory().at(&name), copy.at(&name));
+            let file = fs::symlink_metadata(from)?;
+            copy_one(from, to, &file)?;
+            if file.is_dir() {
+                copy = open_directory(to.no_follow())?;
+                match copy.metadata()?.ino {
+                    ino if ino == original.ino => return Err(INTO_ITSELF.into()),
+                    ino if ino == snapshots.ino => return Err(INTO_SNAPSHOTS.into()),
+                    _ => walk.enter(&name)?,
+                }
+            }
+            Ok(())
+        };
+        copy_entry().or_else(|error| Err(error).about(&walk.path(&name)))?;
     }
     Ok(())
 }
 
 /// A directory's copy starts empty.
-fn copy_one(source: &[u8], target: &[u8], original: &Metadata) -> fs::Result<()> {
+fn copy_one(source: impl AsPath, target: impl AsPath, original: &Metadata) -> fs::Result<()> {
+    let is_there = || fs::metadata(fs::no_follow(&target)).is_ok_and(|found| found.is_dir());
     match original.file_type() {
         FileType::File => fs::copy(source, target).map(drop),
         FileType::Symlink => fs::symlink(fs::read_link(source)?, target),
-        FileType::Directory if fs::metadata(target).is_ok_and(|found| found.is_dir()) => Ok(()),
+        FileType::Directory if is_there() => Ok(()),
         kind => fs::mknod(target, kind, original.permissions(), original.device),
     }
 }
 
+fn open_directory(path: impl AsPath) -> fs::Result<File> {
+    File::options().directory(true).open(path)
+}
+
 /// Whether `path`, which need not exist, is `directory` or lies below it.
 fn is_within(path: &[u8], directory: &Metadata) -> fs::Result<bool> {
-    let open = |path: &[u8]| {
-        File::options()
-            .directory(true)
-            .open(values::join(path, b"."))
-    };
+    let open = |path: &[u8]| open_directory(values::join(path, b"."));
     let mut at = open(path).or_else(|_| open(values::parent_and_name(path).0))?;
     loop {
         let (ino, parent) = (at.metadata()?.ino, File::options().open(at.at(".."))?);

@@ -3,12 +3,13 @@
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use alloc::{format, vec};
+use core::mem;
 
 use nova_client::{self as fs, Damage};
 
 use crate::builtin::Builtin;
 use crate::call::{About, Call, Failure, Outcome};
-use crate::values::{self, show_size, show_time};
+use crate::values::{self, TABLE_ROWS, show_size, show_time};
 
 /// As fsck(8) has them.
 const REPAIRED: u8 = 1;
@@ -70,6 +71,9 @@ pub const ALL: &[Builtin] = &[
 ];
 
 fn df(call: &mut Call) -> Outcome {
+    for path in &call.operands {
+        fs::metadata(path).about(path)?;
+    }
     let usage = fs::usage()?;
     let used = usage.blocks - usage.free_blocks;
     let show = |blocks| match call.has("-b") {
@@ -97,14 +101,16 @@ fn snapshot(call: &mut Call) -> Outcome {
         ([b"rollback", name], force) => fs::rollback(name, force).about(name),
         ([b"list"], false) => {
             let mut rows = vec![["TAKEN (UTC)", "DELETING FREES", "NAME"].map(Vec::from)];
-            rows.extend(fs::snapshots()?.iter().map(|snapshot| {
-                let freed = show_size(snapshot.exclusive_bytes);
-                [
+            for snapshot in fs::snapshots()? {
+                if rows.len() == TABLE_ROWS {
+                    call.print(values::table("<><", &mem::take(&mut rows)))?;
+                }
+                rows.push([
                     show_time(snapshot.taken).into(),
-                    freed.into(),
+                    show_size(snapshot.exclusive_bytes).into(),
                     call.shown(&snapshot.name),
-                ]
-            }));
+                ]);
+            }
             call.print(values::table("<><", &rows))
         }
         _ => Err(Failure::usage("that is none of its forms")),
@@ -159,7 +165,9 @@ fn counters(call: &mut Call) -> Outcome {
 }
 
 fn trace(call: &mut Call) -> Outcome {
-    call.print(needing(fs::trace(), "it needs --mount-options trace")?)
+    let text = needing(fs::trace(), "it needs --mount-options trace")?;
+    // In parts, so that it is not held twice.
+    text.chunks(1 << 16).try_for_each(|part| call.print(part))
 }
 
 fn needing<T>(answer: fs::Result<T>, advice: &'static str) -> Result<T, Failure> {

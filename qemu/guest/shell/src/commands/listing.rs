@@ -9,8 +9,8 @@ use nova_client::{self as fs, FileType, Metadata};
 use super::names::split_device;
 use crate::builtin::{Builtin, MANY};
 use crate::call::{Call, Outcome};
-use crate::values::{self, show_size, show_time};
-use crate::{interrupt, streams};
+use crate::values::{self, TABLE_ROWS, show_size, show_time};
+use crate::{sorted, streams};
 
 pub const ALL: &[Builtin] = &[
     Builtin {
@@ -68,16 +68,14 @@ fn ls(call: &mut Call) -> Outcome {
     })?;
 
     let mut first = files.is_empty();
-    list(call, b"", files)?;
+    files.sort_unstable();
+    for block in files.chunks(TABLE_ROWS) {
+        list(call, b"", &Vec::from_iter(block.iter().map(Vec::as_slice)))?;
+    }
     call.each(
         &Vec::from_iter(directories.iter().map(Vec::as_slice)),
         |call, directory| {
-            let mut names = Vec::new();
-            for entry in fs::read_dir(directory)? {
-                interrupt::check()?;
-                names.push(entry?.name);
-            }
-            names.retain(|name| call.has("-a") || !name.starts_with(b"."));
+            let (listing, all) = (fs::read_dir(directory)?, call.has("-a"));
             if call.operands.len() > 1 {
                 call.print(if core::mem::take(&mut first) {
                     ""
@@ -87,13 +85,15 @@ fn ls(call: &mut Call) -> Outcome {
                 call.print(call.shown(directory))?;
                 call.print(":\n")?;
             }
-            list(call, directory, names)
+            let wanted = |name: &[u8]| all || !name.starts_with(b".");
+            sorted::for_each_block(listing, wanted, TABLE_ROWS, |names| {
+                list(call, directory, names)
+            })
         },
     )
 }
 
-fn list(call: &mut Call, directory: &[u8], mut names: Vec<Vec<u8>>) -> Outcome {
-    names.sort_unstable();
+fn list(call: &mut Call, directory: &[u8], names: &[&[u8]]) -> Outcome {
     if !call.has("-l") && !call.has("-i") {
         let shown: Vec<_> = names.iter().map(|name| call.shown(name)).collect();
         if call.streams.output.is_terminal && !call.has("-1") {
@@ -103,13 +103,10 @@ fn list(call: &mut Call, directory: &[u8], mut names: Vec<Vec<u8>>) -> Outcome {
     }
 
     let mut rows = Vec::new();
-    call.each(
-        &Vec::from_iter(names.iter().map(Vec::as_slice)),
-        |call, name| {
-            rows.push(row(call, &values::join(directory, name), name)?);
-            Ok(())
-        },
-    )?;
+    call.each(names, |call, name| {
+        rows.push(row(call, &values::join(directory, name), name)?);
+        Ok(())
+    })?;
     let inode = if call.has("-i") { ">" } else { "" };
     let details = if call.has("-l") { "<>>>><" } else { "" };
     call.print(values::table(&format!("{inode}{details}<"), &rows))

@@ -2,13 +2,14 @@
 
 use alloc::format;
 
-use nova_client::{self as fs, FileType};
+use nova_client::{self as fs, DirEntry, FileType};
 use nova_line::quote;
 use runtime::error::ENOENT;
 
 use crate::builtin::{Builtin, MANY};
 use crate::call::{About, Call, Failure, Outcome};
 use crate::values;
+use crate::walk::{Step, Walk};
 
 const NODE_MODE: u32 = 0o644;
 
@@ -129,7 +130,26 @@ fn rm(call: &mut Call, path: &[u8]) -> Outcome {
     {
         return Err("rm leaves '.', '..' and the root alone".into());
     }
-    Ok(fs::remove_dir_all(path)?)
+    let mut walk = Walk::new(path)?;
+    while let Some(step) = walk.next()? {
+        let (removed, name) = match &step {
+            Step::Found(DirEntry {
+                name,
+                file_type: FileType::Directory,
+                ..
+            }) => (walk.enter(name), name),
+            Step::Found(DirEntry { name, .. }) => (
+                fs::remove_file(walk.directory().at(name)).map_err(Failure::from),
+                name,
+            ),
+            Step::Left(name) => (
+                fs::remove_dir(walk.directory().at(name)).map_err(Failure::from),
+                name,
+            ),
+        };
+        removed.or_else(|error| Err(error).about(&walk.path(name)))?;
+    }
+    Ok(fs::remove_dir(path)?)
 }
 
 fn mv(call: &mut Call) -> Outcome {
