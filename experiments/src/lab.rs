@@ -2,6 +2,8 @@
 //!
 //! A workload prints one `NAME NUMBER` line for each sample, and fails on a wrong answer.
 
+use std::cell::RefCell;
+
 use anyhow::{Context, Result, ensure};
 use nova::Protection;
 
@@ -17,6 +19,8 @@ pub struct Lab<'a> {
     common_options: String,
     pub quick: bool,
     pub peers: bool,
+    /// Why peers have failed in the current experiment.
+    peer_failures: RefCell<Vec<String>>,
 }
 
 /// One line of a workload's output.
@@ -56,7 +60,18 @@ impl<'a> Lab<'a> {
             common_options: common.join(","),
             quick: options.quick,
             peers: options.peers,
+            peer_failures: RefCell::default(),
         }
+    }
+
+    /// Notes a peer's failure, which must not cost the experiment its other results.
+    pub fn tolerate<T>(&self, result: Result<T>) -> Option<T> {
+        let note = |error| self.peer_failures.borrow_mut().push(format!("{error:#}"));
+        result.map_err(note).ok()
+    }
+
+    pub fn take_peer_failures(&self) -> Vec<String> {
+        self.peer_failures.take()
     }
 
     /// One size for a real run, and another for `--quick`.
@@ -94,7 +109,9 @@ impl<'a> Lab<'a> {
         }
         if self.peers && script.peers != Peers::None {
             progress("Linux", machine);
-            samples.extend(peers::run(self.runner, machine, script, &prepared)?);
+            let lines = self.tolerate(peers::run(self.runner, machine, script, &prepared));
+            let lines = lines.into_iter().flatten();
+            samples.extend(lines.filter_map(|line| self.tolerate(line)));
         }
         Ok(samples)
     }
@@ -103,6 +120,13 @@ impl<'a> Lab<'a> {
         let mut samples = Vec::new();
         for mode in modes {
             let system = mode.to_string();
+            if mode.mount_options.contains("write-protect")
+                && !machine.counts_instructions
+                && !self.runner.has_protection_keys()
+            {
+                eprintln!("      {system} is left out: it needs protection keys, or --accel tcg");
+                continue;
+            }
             progress(&system, machine);
             let options = [&*self.common_options, &mode.mount_options].join(",");
             let machine = Machine {

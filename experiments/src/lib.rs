@@ -97,17 +97,19 @@ pub fn run(options: &Options, runner: &dyn Runner) -> Result<()> {
 
 fn perform(experiment: &Experiment, lab: &Lab, conditions: &Conditions) -> Record {
     let started = Instant::now();
-    let (findings, failure) = match (experiment.run)(lab).and_then(Findings::checked) {
-        Ok(findings) => (findings, None),
-        Err(error) => (Findings::default(), Some(format!("{error:#}"))),
-    };
+    let outcome = (experiment.run)(lab).and_then(Findings::checked);
+    let mut failures = lab.take_peer_failures();
+    let findings = outcome.unwrap_or_else(|error| {
+        failures.push(format!("{error:#}"));
+        Findings::default()
+    });
     Record {
         name: experiment.name.into(),
         title: experiment.title.into(),
         conditions: conditions.clone(),
         compared_with: None,
         seconds: started.elapsed().as_secs_f64(),
-        failure,
+        failure: (!failures.is_empty()).then(|| failures.join("\n")),
         findings,
     }
 }

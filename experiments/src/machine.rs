@@ -76,6 +76,11 @@ pub trait Runner {
     /// What all machines have in common, such as "TCG, 1024 MiB of DRAM, an image of 1024 MiB".
     fn describe(&self) -> String;
 
+    /// Whether a machine that keeps real time can mount with `write-protect`.
+    fn has_protection_keys(&self) -> bool {
+        true
+    }
+
     /// Boots `machine` on a fresh image, runs `job`, which must succeed, and returns its output.
     fn run(&self, machine: &Machine, job: Job) -> Result<String>;
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::lab::Sample;
 use crate::results::Summary;
@@ -24,12 +24,13 @@ pub const ALL: [&str; 4] = [DAX[0], DAX[1], ATOMIC[0], ATOMIC[1]];
 /// distrust the TSC and read the HPET, which would slow every call that takes the time.
 const LINUX_OPTIONS: &str = "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable";
 
+/// Each sample, and the failure of each peer that has none.
 pub fn run(
     runner: &dyn Runner,
     machine: &Machine,
     script: &Script,
     prepared: &Prepared,
-) -> Result<Vec<Sample>> {
+) -> Result<Vec<Result<Sample>>> {
     let directory = tempfile::tempdir()?;
     let path = |name| directory.path().join(name);
     fs::write(path("init"), include_str!("../peers/init"))?;
@@ -55,7 +56,7 @@ pub fn run(
             script.rounds
         ),
     };
-    parse_log(&runner.run(machine, job).context("on Linux")?)
+    Ok(parse_log(&runner.run(machine, job).context("on Linux")?))
 }
 
 /// The rate of the guest's TSC. On a busy host, Linux's own calibration can be out tenfold, and
@@ -89,15 +90,18 @@ pub fn cache() -> Result<PathBuf> {
         .join("nova-qemu"))
 }
 
-fn parse_log(log: &str) -> Result<Vec<Sample>> {
-    let finished = log.lines().any(|line| line == "finished");
-    ensure!(finished, "the Linux guest failed; its log:\n{}", log.trim());
-    let results = log
-        .lines()
-        .filter_map(|line| line.strip_prefix("@ ")?.split_once('|'));
-    results
-        .map(|(system, line)| Sample::parse(system, line))
-        .collect()
+/// A line with `@` is a workload's, and one with `!` says why a peer failed.
+fn parse_log(log: &str) -> Vec<Result<Sample>> {
+    let marked = |mark| {
+        let lines = log.lines();
+        lines.filter_map(move |line| line.strip_prefix(mark)?.split_once('|'))
+    };
+    let samples = marked("@ ").map(|(system, line)| Sample::parse(system, line));
+    let failures =
+        marked("! ").map(|(system, cause)| Err(anyhow!("on {system}: {}", cause.trim())));
+    let stopped = (!log.lines().any(|line| line == "finished"))
+        .then(|| Err(anyhow!("the Linux guest failed; its log:\n{}", log.trim())));
+    samples.chain(failures).chain(stopped).collect()
 }
 
 #[cfg(test)]
@@ -106,7 +110,8 @@ mod tests {
 
     #[test]
     fn samples_are_picked_out_of_the_kernels_messages() {
-        let samples = parse_log("[ 1.0] noise\r\n@ b c|random read 3000\r\nfinished\r\n").unwrap();
+        let samples = parse_log("[ 1.0] noise\r\n@ b c|random read 3000\r\nfinished\r\n");
+        let samples = Result::<Vec<_>>::from_iter(samples).unwrap();
         let expected = Sample {
             system: "b c".into(),
             name: "random read".into(),
@@ -116,8 +121,9 @@ mod tests {
     }
 
     #[test]
-    fn a_run_that_stops_early_gives_no_figures() {
-        let error = parse_log("@ a|stat 2000\nwrong answer: bytes read\n").unwrap_err();
+    fn a_run_that_stops_early_is_a_failure() {
+        let mut lines = parse_log("@ a|stat 2000\nwrong answer: bytes read\n");
+        let error = lines.pop().unwrap().unwrap_err();
         assert!(error.to_string().ends_with("wrong answer: bytes read"));
     }
 }

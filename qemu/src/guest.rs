@@ -62,18 +62,32 @@ impl fmt::Display for CannotRun {
 
 impl Job {
     /// `command` is a program of the host's, then its arguments. A Linux program brings the files
-    /// in `with`, which share the guest's `memory`.
-    pub fn from_host(command: &[OsString], with: &[PathBuf], memory: u64) -> Result<Self> {
+    /// in `with`, and its libraries from where `variables` say.
+    pub fn from_host(
+        command: &[OsString],
+        with: &[PathBuf],
+        variables: &[OsString],
+        options: &Options,
+    ) -> Result<Self> {
+        let room = (options.memory / 4).min(LARGEST_HOST_FILES);
         let prepare = || {
             let path = linux::find(&command[0])?;
             let native = read_program(&path).ok();
             let is_native = |program: &Vec<u8>| Binary::parse(program).is_ok_and(|it| it.is_native);
             if let Some(program) = native.filter(is_native) {
                 ensure!(with.is_empty(), "only a Linux program can use --with");
+                // The boot archive, the shell and the process each hold a copy.
+                ensure!(
+                    program.len() as u64 <= room,
+                    "a native program may have a quarter of --memory"
+                );
                 return Ok(Self::Program(program.into(), command.into()));
             }
-            let room = (memory / 4).min(LARGEST_HOST_FILES);
-            linux::gather(&path, command, with, room).map(Self::Linux)
+            ensure!(
+                options.replace.iter().all(|new| new.name != "shell"),
+                "a Linux program runs without the shell, so --replace shell would do nothing"
+            );
+            linux::gather(&path, command, with, variables, room).map(Self::Linux)
         };
         prepare().context(CannotRun(command[0].clone()))
     }
@@ -152,7 +166,7 @@ impl Guest {
         guest
     }
 
-    /// One that powers off as soon as it has booted.
+    /// One that describes its CPU, and powers off.
     pub fn probe() -> Self {
         let mut guest = Self::system(&[]);
         guest.add(PROBE, "");

@@ -1,21 +1,19 @@
 //! The image files behind the NVDIMMs. Call [`Images::open_or_create`].
 
-use std::fs;
-use std::io::{self, ErrorKind, IsTerminal};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, IsTerminal, Seek, SeekFrom};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use nova::{
-    Device, DeviceSet, FormatOptions, HostPlatform, Image, Media, MountOptions, Protection,
-};
+use nova::limits::MAX_IMAGE_SIZE;
+use nova::{Device, DeviceSet, FormatOptions, HostPlatform, Image, Media, Protection};
 
 use crate::options::Options;
+use crate::qemu::NVDIMM_ALIGNMENT as ALIGNMENT;
 
 const DEFAULT_SIZE: u64 = 1 << 30;
-/// An NVDIMM's size is a multiple of this.
-const ALIGNMENT: u64 = 2 << 20;
 
 /// The locked files of one file system.
 pub struct Images {
@@ -34,8 +32,16 @@ impl Images {
                 .as_ref()
                 .is_err_and(|error| error.cause.kind() == ErrorKind::NotFound)
         };
+        let missing = (paths.iter().zip(&opened)).find(|(_, opened)| is_missing(opened));
+        let missing = missing.map(|(path, _)| path);
+        if let Some(path) = missing
+            && let Ok(target) = fs::read_link(path)
+        {
+            bail!("{path:?}: it is a symlink to {target:?}, which does not exist");
+        }
         if opened.iter().all(is_missing) {
             let images = Self::create(paths, options)?;
+            paths.iter().for_each(|path| _ = sync_name(path));
             if io::stderr().is_terminal() {
                 let size = show_size(images.set.media().size());
                 let protection = options.protect.unwrap_or_default();
@@ -45,6 +51,14 @@ impl Images {
                 );
             }
             return Ok(images);
+        }
+        if let Some(path) = missing
+            && opened.iter().any(Result::is_ok)
+        {
+            bail!(
+                "{path:?}: No such file, and a file system cannot grow by a new image: all its \
+                 images are created together"
+            );
         }
         let files = opened.into_iter().map(|image| image.map(Arc::new));
         Self::check(files.collect::<Result<_, _>>()?, options).with_context(|| show(paths))
@@ -59,6 +73,13 @@ impl Images {
         };
         // In memory if there is room, since writing a disk's pages back would disturb measurements.
         create_in("/dev/shm".as_ref()).or_else(|_| create_in(&std::env::temp_dir()))
+    }
+
+    /// The guest's flushes reach only the host's page cache. On a DAX file system, where the
+    /// library's own `sync` has nothing to do, TCG leaves the stores in the CPU's cache.
+    pub fn sync(&self) -> Result<()> {
+        self.set.media().sync()?;
+        Ok((self.files.iter()).try_for_each(|image| image.file().sync_data())?)
     }
 
     fn create(paths: &[PathBuf], options: &Options) -> Result<Self> {
@@ -96,7 +117,15 @@ impl Images {
             _ => error.into(),
         })?;
         let info = nova::probe(&*set.media())?;
-        for size in files.iter().map(|file| file.size()) {
+        for file in &files {
+            // A partition is seldom just as large as the image that is copied to it.
+            let is_device = file.file().metadata()?.file_type().is_block_device();
+            let size = file.size()
+                - if is_device {
+                    file.size() % ALIGNMENT
+                } else {
+                    0
+                };
             ensure!(
                 size.is_multiple_of(ALIGNMENT),
                 "the file has grown to {size} bytes, which no NVDIMM can be"
@@ -121,6 +150,25 @@ impl Images {
     }
 }
 
+/// The size of an image that is yet to be made. One that is too large is refused only then.
+pub fn new_size(options: &Options) -> u64 {
+    options.size.unwrap_or(DEFAULT_SIZE).min(MAX_IMAGE_SIZE)
+}
+
+/// The size that the image at `path` has, or will have.
+pub fn size(path: &Path, options: &Options) -> u64 {
+    let size = fs::metadata(path).and_then(|file| match file.file_type().is_block_device() {
+        true => File::open(path)?.seek(SeekFrom::End(0)),
+        false => Ok(file.len()),
+    });
+    size.unwrap_or(new_size(options)).min(MAX_IMAGE_SIZE)
+}
+
+/// Makes a new file's name durable. It fails in a directory that may be written but not read.
+fn sync_name(path: &Path) -> io::Result<()> {
+    File::open(path::absolute(path)?.with_file_name(""))?.sync_all()
+}
+
 fn devices(files: &[Arc<Image>]) -> Vec<Device> {
     Vec::from_iter(files.iter().map(|file| Device::new(file.clone())))
 }
@@ -140,11 +188,7 @@ fn check_distinct(paths: &[PathBuf]) -> Result<()> {
 }
 
 fn check_use(protection: Protection, options: &Options) -> Result<()> {
-    let mount: MountOptions = options
-        .mount_options
-        .as_deref()
-        .unwrap_or_default()
-        .parse()?;
+    let mount = options.mount()?;
     ensure!(
         !(mount.relaxed && protection == Protection::Full),
         "--mount-options relaxed needs an image made with --protect metadata or none"

@@ -21,34 +21,37 @@ const MOST_DEFAULT_CPUS: usize = 4;
 pub struct Machine<'a> {
     pub hardware: Hardware,
     options: &'a Options,
+    paths: &'a [PathBuf],
     terminal: &'a Terminal,
 }
 
 impl<'a> Machine<'a> {
-    pub fn new(options: &'a Options, terminal: &'a Terminal) -> Result<Self> {
+    /// Its NVDIMMs are the images at `paths`. Without any, each node gets a fresh one at each boot.
+    pub fn new(options: &'a Options, paths: &'a [PathBuf], terminal: &'a Terminal) -> Result<Self> {
+        let nodes = options.nodes.min(cpus(options));
+        let sizes = match paths {
+            [] => vec![image::new_size(options); nodes as usize],
+            _ => Vec::from_iter(paths.iter().map(|path| image::size(path, options))),
+        };
+        let address_bits = qemu::address_bits(options.memory, &sizes);
         let hardware = Hardware {
-            accelerator: accel::choose(options, &qemu::locate()?)?,
+            accelerator: accel::choose(options, address_bits, &qemu::locate()?)?,
             cpus: cpus(options),
-            nodes: options.nodes.min(cpus(options)),
+            nodes,
             memory: options.memory,
             preallocate: false,
         };
         Ok(Self {
             hardware,
             options,
+            paths,
             terminal,
         })
     }
 
-    /// Boots `guest` on the images at `paths`, and returns its job's status. Without any, each node
-    /// gets a fresh one.
-    pub fn boot(
-        &self,
-        guest: &Guest,
-        paths: &[PathBuf],
-        stdout: &mut (dyn Write + Send),
-    ) -> Result<u8> {
-        let options = self.options;
+    /// Returns the status of the guest's job.
+    pub fn boot(&self, guest: &Guest, stdout: &mut (dyn Write + Send)) -> Result<u8> {
+        let (options, paths) = (self.options, self.paths);
         let images = match paths {
             [] => Images::temporary(self.hardware.nodes, options)?,
             _ => Images::open_or_create(paths, options)?,
@@ -64,25 +67,22 @@ impl<'a> Machine<'a> {
             session.debugger = Some(invite_debugger(guest, directory.path()).context("--gdb")?);
         }
 
-        let status = if let Some(marker) = &options.machine_check {
+        let ended = if let Some(marker) = &options.machine_check {
             let (ours, qemus) = UnixStream::pair()?;
             session.monitor = Some(qemus);
             session.run(
                 &mut Injector::new(stdout, marker, &images, ours),
                 self.terminal,
-            )?
+            )
         } else {
-            session.run(stdout, self.terminal)?
+            session.run(stdout, self.terminal)
         };
-        if !paths.is_empty() {
-            // The guest's flushes reach only the host's page cache.
-            images
-                .set
-                .media()
-                .sync()
-                .with_context(|| image::show(paths))?;
-        }
-        Ok(status)
+        // After a failure too, for the calls that had returned.
+        let synced = match paths {
+            [] => Ok(()),
+            _ => images.sync().with_context(|| image::show(paths)),
+        };
+        ended.and_then(|status| synced.map(|()| status))
     }
 }
 

@@ -17,13 +17,17 @@ mod log;
 mod machine;
 mod machine_check;
 mod options;
-#[expect(unsafe_code, reason = "it runs code between fork and exec")]
+#[expect(
+    unsafe_code,
+    reason = "it runs code between fork and exec, and tries a mapping"
+)]
 mod qemu;
 mod session;
 #[expect(unsafe_code, reason = "it asks for a signal's action")]
 mod signals;
 #[expect(unsafe_code, reason = "it forks a guard")]
 mod terminal;
+mod watchdog;
 
 use std::io;
 
@@ -65,7 +69,7 @@ fn run(options: &Options) -> Result<u8> {
     let terminal = Terminal::guard()?;
     let job = match (&options.command, &options.script) {
         (Some(Command::Exec { with, env, command }), _) => {
-            Job::from_host(command, with, options.memory)?.with_variables(env)?
+            Job::from_host(command, with, env, options)?.with_variables(env)?
         }
         (Some(Command::Bench(experiments)), _) => {
             let bench = Bench {
@@ -83,5 +87,5 @@ fn run(options: &Options) -> Result<u8> {
         [] => &[DEFAULT_IMAGE.into()],
         given => given,
     };
-    Machine::new(options, &terminal)?.boot(&guest, images, &mut io::stdout())
+    Machine::new(options, images, &terminal)?.boot(&guest, &mut io::stdout())
 }

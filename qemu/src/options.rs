@@ -80,7 +80,7 @@ pub struct Options {
     #[arg(help_heading = "Machine")]
     pub memory: u64,
 
-    /// How to run the guest; auto takes KVM if the guest really boots on it
+    /// How to run the guest; auto takes KVM if the guest really boots on it, and it can do the job
     #[arg(
         long,
         value_enum,
@@ -98,7 +98,7 @@ pub struct Options {
     #[arg(long, value_name = "SECONDS", value_parser = seconds, help_heading = "Machine")]
     pub timeout: Option<Duration>,
 
-    /// Wait for gdb before booting
+    /// Wait for gdb before booting; implies TCG
     #[arg(long, help_heading = "Debugging")]
     pub gdb: bool,
 
@@ -167,6 +167,10 @@ impl Options {
             })
     }
 
+    pub fn mount(&self) -> nova::Result<MountOptions> {
+        self.mount_options.as_deref().unwrap_or_default().parse()
+    }
+
     fn check(self) -> Result<Self, clap::Error> {
         let conflict = if self.script.is_some() && self.command.is_some() {
             "-c cannot be combined with a command; quote the whole script as one argument"
@@ -174,6 +178,10 @@ impl Options {
             "bench makes fresh images of its own, so it takes no --image"
         } else if self.icount && self.accel == Accel::Kvm {
             "--icount needs TCG, so it cannot be combined with --accel kvm"
+        } else if self.gdb && self.accel == Accel::Kvm {
+            "--gdb needs TCG, so it cannot be combined with --accel kvm"
+        } else if (self.machine_check.iter()).any(|marker| marker.contains('\n')) {
+            "--machine-check: a marker is the start of one line, so it cannot hold a newline"
         } else if self.icount && self.cpus.is_some_and(|cpus| cpus > 1) {
             "--icount counts the instructions of one CPU, so --cpus must be 1"
         } else if self.nodes > self.cpus.unwrap_or(if self.icount { 1 } else { u32::MAX }) {

@@ -3,33 +3,47 @@
 //! Every file reaches QEMU as an inherited descriptor. So no path needs escaping, no temporary
 //! file can be left behind, and the image's lock lasts as long as QEMU does.
 
-use std::env;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
+use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
+use std::{env, ptr};
 
 use anyhow::{Context, Result};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::libc;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::prctl;
 use nix::sys::signal::{self, SigSet, Signal};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::{self, Pid};
+use nova::{Image, Media};
 
 use crate::console::GuestEnd;
+use crate::watchdog::Watchdog;
 
 const PROGRAM: &str = "qemu-system-x86_64";
 
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
+/// An NVDIMM's size is a multiple of this.
+pub const NVDIMM_ALIGNMENT: u64 = 2 * MIB;
+const DEFAULT_ADDRESS_BITS: u32 = 42;
+
+const LOST_IMAGE: &str =
+    "QEMU lost access to the image: the host's disk is full, or the file has shrunk";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Accelerator {
-    Kvm,
+    Kvm {
+        /// Protection keys, which TCG always has.
+        has_keys: bool,
+    },
     Tcg,
     /// TCG on one thread, with a clock that counts instructions.
     Icount,
@@ -73,6 +87,27 @@ fn switch(on: bool) -> &'static str {
     if on { "on" } else { "off" }
 }
 
+/// How many bits of physical address a machine needs, with NVDIMMs of these sizes.
+pub fn address_bits(memory: u64, nvdimms: &[u64]) -> u32 {
+    /// Here an AMD CPU has a hole, and QEMU moves all that it would put above 4 GiB past it.
+    const AMD_HOLE: Range<u64> = 1012 * GIB..1024 * GIB;
+    const PCI_WINDOW: u64 = 32 * GIB;
+    // Each slot gets 1 GiB for alignment, and each of the two areas is rounded up to as much.
+    let margins = (nvdimms.len() as u64 + 2) * GIB;
+    let end = 4 * GIB + most_memory(memory, nvdimms) + margins + PCI_WINDOW;
+    let moved_by = if end < AMD_HOLE.start {
+        0
+    } else {
+        AMD_HOLE.end
+    };
+    (end + moved_by).next_power_of_two().ilog2()
+}
+
+/// QEMU's `maxmem`.
+fn most_memory(memory: u64, nvdimms: &[u64]) -> u64 {
+    memory + nvdimms.iter().sum::<u64>() + GIB
+}
+
 /// QEMU's name for NVDIMM `number`.
 pub fn nvdimm_id(number: usize) -> String {
     format!("nvdimm{number}")
@@ -85,6 +120,7 @@ pub struct Builder {
     /// The size of each.
     nvdimms: Vec<u64>,
     inherited: Vec<OwnedFd>,
+    may_pause: bool,
 }
 
 impl Builder {
@@ -98,15 +134,13 @@ impl Builder {
             "none",
         ]);
         command.args(["-machine", "q35,nvdimm=on,sata=off,smbus=off"]);
-        // The default of 40 bits leaves no room for an image of 1 TiB. KVM takes the host's.
-        command.args(["-cpu", "max,phys-bits=42"]);
         command.args(["-device", "isa-debug-exit,iobase=0xf4"]);
         command.args(["-smp", &format!("{0},sockets={0}", hardware.cpus)]);
         if hardware.nodes > 1 {
             command.args(hardware.numa_arguments());
         }
         command.args(match hardware.accelerator {
-            Accelerator::Kvm => &["-accel", "kvm"][..],
+            Accelerator::Kvm { .. } => &["-accel", "kvm"][..],
             Accelerator::Tcg => &["-accel", "tcg"],
             Accelerator::Icount => &["-accel", "tcg", "-icount", "shift=0,sleep=off"],
         });
@@ -116,6 +150,7 @@ impl Builder {
             hardware,
             nvdimms: Vec::new(),
             inherited: Vec::new(),
+            may_pause: false,
         }
     }
 
@@ -146,11 +181,15 @@ impl Builder {
     }
 
     /// Adds an NVDIMM, on the next node.
-    pub fn nvdimm(&mut self, image: &File) -> io::Result<()> {
-        let (number, size) = (self.nvdimms.len(), image.metadata()?.len());
+    pub fn nvdimm(&mut self, image: &Image) -> io::Result<()> {
+        // A block device may have any size.
+        let size = image.size() / NVDIMM_ALIGNMENT * NVDIMM_ALIGNMENT;
+        let (number, image) = (self.nvdimms.len(), image.file());
         self.nvdimms.push(size);
         let (id, node) = (nvdimm_id(number), number as u32 % self.hardware.nodes);
-        let settings = format!(",align=2M,prealloc={}", switch(self.hardware.preallocate));
+        let mut settings = format!(",align=2M,prealloc={}", switch(self.hardware.preallocate));
+        // Only with this does QEMU map it so that a flush is enough to make a store durable.
+        settings.extend(is_dax(image).then_some(",pmem=on"));
         self.shared_memory(&format!("{id}-image"), image.try_clone()?, size, &settings);
         let device = format!("nvdimm,id={id},memdev={id}-image,node={node}");
         self.command.args(["-device", &device]);
@@ -169,15 +208,28 @@ impl Builder {
             &format!("socket,id=gdb,fd={fd},server=on,wait=off"),
         ]);
         self.command.args(["-gdb", "chardev:gdb", "-S"]);
+        self.may_pause = true;
     }
 
     /// Starts QEMU. The calling thread must outlive it.
     pub fn spawn(mut self, verbose: bool) -> Result<Qemu> {
         let memory = self.hardware.memory / MIB;
         let slots = self.nvdimms.len().max(1);
-        let most = (self.hardware.memory + self.nvdimms.iter().sum::<u64>() + GIB) / MIB;
+        let most = most_memory(self.hardware.memory, &self.nvdimms) / MIB;
         self.command
             .args(["-m", &format!("{memory}M,slots={slots},maxmem={most}M")]);
+        let bits = address_bits(self.hardware.memory, &self.nvdimms).max(DEFAULT_ADDRESS_BITS);
+        self.command
+            .arg("-cpu")
+            .arg(match self.hardware.accelerator {
+                // It has the host's address bits, whatever is asked for.
+                Accelerator::Kvm { .. } => "max".into(),
+                Accelerator::Tcg | Accelerator::Icount => format!("max,phys-bits={bits}"),
+            });
+        let (events, qemus_end) = UnixStream::pair()?;
+        if !self.may_pause {
+            self.connect("-qmp", "events", qemus_end);
+        }
         if verbose {
             let arguments = self
                 .command
@@ -202,7 +254,12 @@ impl Builder {
             .command
             .spawn()
             .context(format!("cannot start {PROGRAM}"))?;
-        Ok(Qemu { child, messages })
+        let pid = Pid::from_raw(child.id() as i32);
+        Ok(Qemu {
+            child,
+            messages,
+            watchdog: (!self.may_pause).then(|| Watchdog::start(events, pid)),
+        })
     }
 
     fn connect(&mut self, option: &str, id: &str, socket: impl Into<OwnedFd>) {
@@ -238,6 +295,17 @@ fn prepare_child(parent: Pid, inherited: &[OwnedFd]) -> io::Result<()> {
     Ok(SigSet::empty().thread_set_mask()?)
 }
 
+/// Whether the file is on persistent memory that the host maps directly.
+fn is_dax(file: &File) -> bool {
+    let (rights, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+    let flags = libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC;
+    // SAFETY: a new mapping at an address that the kernel picks, which is removed untouched.
+    unsafe {
+        let mapping = libc::mmap(ptr::null_mut(), 1, rights, flags, fd, 0);
+        mapping != libc::MAP_FAILED && libc::munmap(mapping, 1) == 0
+    }
+}
+
 fn anonymous_file() -> io::Result<File> {
     Ok(memfd_create("nova-qemu", MFdFlags::MFD_CLOEXEC)?.into())
 }
@@ -256,6 +324,7 @@ pub fn locate() -> Result<PathBuf> {
 pub struct Qemu {
     child: Child,
     messages: File,
+    watchdog: Option<Watchdog>,
 }
 
 impl Qemu {
@@ -275,13 +344,28 @@ impl Qemu {
         }
     }
 
-    /// What QEMU itself has complained of, on one line.
-    pub fn errors(&self) -> String {
-        let mut messages = [0; 4096];
+    /// What has gone wrong with QEMU itself, if anything, on one line. `killer` is from `wait`.
+    pub fn failure(&self, killer: Option<Signal>) -> Option<String> {
+        let mut messages = [0; 16 << 10];
         let length = self.messages.read_at(&mut messages, 0).unwrap_or(0);
         let messages = String::from_utf8_lossy(&messages[..length]);
-        let lines = messages.lines().filter(|line| !line.contains("warning:"));
-        lines.collect::<Vec<_>>().join("; ")
+        let lines = Vec::from_iter(messages.lines().filter(|line| !line.contains("warning:")));
+        let errors = lines.join("; ");
+        Some(match killer {
+            // Where TCG gets the signal, KVM gets the error number.
+            Some(Signal::SIGBUS) => LOST_IMAGE.into(),
+            _ if errors.contains("kvm run failed Bad address") => LOST_IMAGE.into(),
+            // The other lines are the CPU's registers.
+            _ if self.watchdog.as_ref().is_some_and(Watchdog::saw_pause) => {
+                let cause = lines.first().unwrap_or(&"it gave no reason");
+                format!("QEMU paused the guest: {cause}")
+            }
+            _ if errors.contains("'pmem'") => {
+                format!("an image on a DAX file system needs a QEMU built with libpmem: {errors}")
+            }
+            _ if !errors.is_empty() => format!("QEMU failed: {errors}"),
+            _ => format!("QEMU was killed by {}", killer?),
+        })
     }
 
     fn pid(&self) -> Pid {
@@ -291,6 +375,8 @@ impl Qemu {
 
 impl Drop for Qemu {
     fn drop(&mut self) {
+        // First, while the process id that it holds is still QEMU's.
+        self.watchdog = None;
         _ = self.child.kill();
         _ = self.child.wait();
     }

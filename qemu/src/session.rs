@@ -134,7 +134,7 @@ impl<'a> Session<'a> {
                         ..
                     },
                 ) => Ok(status),
-                _ => Err(anyhow!(explain(killer, &qemu.errors(), &mut log))),
+                _ => Err(anyhow!(explain(qemu.failure(killer), &mut log))),
             }
         })
     }
@@ -146,7 +146,7 @@ impl<'a> Session<'a> {
         builder.boot(self.guest.kernel(), &self.guest.archive())?;
         builder.console(log_port, console_port);
         for image in self.images {
-            builder.nvdimm(image.file())?;
+            builder.nvdimm(image)?;
         }
         if let Some(monitor) = self.monitor.take() {
             builder.monitor(monitor);
@@ -159,13 +159,9 @@ impl<'a> Session<'a> {
 }
 
 /// Why QEMU ended before the guest had sent its status.
-fn explain(killer: Option<Signal>, errors: &str, log: &mut Log) -> String {
-    match killer {
-        Some(Signal::SIGBUS) => {
-            "QEMU lost access to the image: the host's disk is full, or the file has shrunk".into()
-        }
-        _ if !errors.is_empty() => format!("QEMU failed: {errors}"),
-        Some(signal) => format!("QEMU was killed by {signal}"),
+fn explain(qemus_failure: Option<String>, log: &mut Log) -> String {
+    match qemus_failure {
+        Some(failure) => failure,
         _ if log.contains("panic") => log.report("the guest panicked"),
         _ => log.report("the guest crashed"),
     }

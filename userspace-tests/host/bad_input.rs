@@ -23,7 +23,6 @@ fn plain() -> Machine {
         .without("--size")
         .without("--cpus")
         .without("--timeout")
-        .without("--accel")
 }
 
 #[test]
@@ -47,6 +46,13 @@ fn bad_options_make_no_image() {
             "--protect metadata or none",
         ),
         ("--icount --cpus 2", 2, "--cpus must be 1"),
+        ("--gdb --accel kvm", 2, "--gdb needs TCG"),
+        ("--machine-check=a\nb -c true", 2, "a marker is"),
+        (
+            "--replace shell=/bin/true exec true",
+            126,
+            "--replace shell",
+        ),
         ("--imag x", 2, "'--image'"),
         ("--replace bios=x", 2, "kernel, init"),
         ("-c true exec x", 2, "-c cannot be combined"),
@@ -79,6 +85,24 @@ fn a_missing_qemu_names_its_package() {
         "qemu-system-x86 on Debian",
     );
     assert!(!machine.image().exists());
+}
+
+#[test]
+fn a_symlink_to_no_image_is_named() {
+    let machine = Machine::new();
+    std::os::unix::fs::symlink("unplugged/a.img", machine.image()).unwrap();
+    let cause = "a symlink to \"unplugged/a.img\", which does not exist";
+    refuses(&mut machine.command(&["-c", "true"]), 125, cause);
+}
+
+#[test]
+fn a_native_program_must_fit_in_the_memory() {
+    let machine = Machine::new().option("--memory", "64M");
+    let large = machine.directory().join("large");
+    let mut program = fs::read(crate::programs::guest_tests()).unwrap();
+    program.resize(40 << 20, 0);
+    fs::write(&large, program).unwrap();
+    refuses(machine.command(&["exec"]).arg(large), 126, "--memory");
 }
 
 #[test]

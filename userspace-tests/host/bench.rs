@@ -63,12 +63,8 @@ fn a_quick_run_finishes_every_experiment_and_reports_it() {
     let report = read(&out, "report.html");
     assert!(report.contains("thesis, figure 4.13") && report.contains("MongoDB"));
     for record in records(&out) {
-        assert!(
-            record["conditions"]["guest"]
-                .as_str()
-                .unwrap()
-                .starts_with("TCG")
-        );
+        let guest = record["conditions"]["guest"].as_str().unwrap();
+        assert!(guest.starts_with("TCG") || guest.starts_with("KVM"));
         let figures = record["figures"].as_array().unwrap();
         assert!(!figures.is_empty(), "{record}");
         for figure in figures {

@@ -1,6 +1,8 @@
 //! Several NVDIMMs as one file system, on one NUMA node or two.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::process::Command;
 
 use crate::bad_input::refuses;
@@ -51,6 +53,63 @@ fn a_missing_or_foreign_nvdimm_is_refused_and_nothing_changes() {
     refuses(&mut run(&["a", "new"]), 125, "No such file");
     refuses(&mut run(&["new", "nowhere/b"]), 125, "No such file");
     assert!(contents() == before && !machine.directory().join("new").exists());
+}
+
+#[test]
+fn a_file_system_cannot_grow_by_an_nvdimm() {
+    let machine = Machine::new().size("32M");
+    let run = |images: &[&str]| with_images(&machine, images, &["-c", "true"]);
+    succeed(&mut run(&["a"]));
+    for images in [["a", "new"], ["new", "a"]] {
+        refuses(&mut run(&images), 125, "cannot grow");
+    }
+    assert!(!machine.directory().join("new").exists());
+}
+
+/// A block device over a file. Making one needs root or `sudo`.
+struct LoopDevice(String);
+
+impl LoopDevice {
+    fn as_root(arguments: &[&str]) -> Command {
+        let mut command = Command::new("sh");
+        let script = r#"PATH=$PATH:/sbin; [ "$(id -u)" = 0 ] || set -- sudo "$@"; exec "$@""#;
+        command.args(["-c", script, "sh"]).args(arguments);
+        command
+    }
+
+    fn over(file: &Path) -> Self {
+        let path = succeed(Self::as_root(&["losetup", "--find", "--show"]).arg(file));
+        Self(text(path).trim().into())
+    }
+
+    /// A node of the user's own for the device, so that the system's keeps its permissions.
+    fn make_node(&self, path: &Path) {
+        succeed(Self::as_root(&["cp", "-a", &self.0]).arg(path));
+        let user = fs::metadata(path.parent().unwrap()).unwrap().uid();
+        succeed(Self::as_root(&["chown", &user.to_string()]).arg(path));
+    }
+}
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        _ = Self::as_root(&["losetup", "--detach", &self.0]).status();
+    }
+}
+
+#[test]
+fn a_block_device_can_hold_the_image() {
+    let machine = Machine::new().size("32M");
+    machine.shell("echo one > f");
+    // A partition is seldom just as large as the image that is copied to it.
+    let file = fs::File::options().write(true).open(machine.image());
+    file.unwrap().set_len((35 << 20) + 512).unwrap();
+    let device = LoopDevice::over(&machine.image());
+    device.make_node(&machine.directory().join("device"));
+    let machine = machine.without("--size").option("--image", "device");
+    machine.shell("echo two >> f");
+    assert_eq!(machine.shell("cat f"), "one\ntwo\n");
+    drop(device);
+    machine.assert_clean();
 }
 
 #[test]

@@ -57,6 +57,17 @@ fn exec_ends_with_the_counters() {
 }
 
 #[test]
+fn exec_ends_with_the_trace() {
+    let machine = mounted_with("trace");
+    let mut run = machine.exec(&[], &["busybox", "sh", "-c", "mkdir a b; echo -n mine >&2"]);
+    let errors = text(run.output().unwrap().stderr);
+    let start = errors.find("\n{\"displayTimeUnit\"").expect(&errors);
+    let spans = spans(&errors.as_bytes()[start..]);
+    let creates = spans.iter().filter(|span| span["name"] == "create");
+    assert_eq!(creates.count(), 2);
+}
+
+#[test]
 fn each_command_names_the_option_that_it_needs() {
     let errors = text(Machine::new().try_shell("counters; trace").stderr);
     for option in ["--mount-options counters", "--mount-options trace"] {

@@ -1,14 +1,13 @@
 //! However a run ends, it is reported as what it was, and no QEMU is left.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::ExitStatusExt;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::machine::{Machine, Run, describe, eventually, qemu_of, succeed, text};
-use crate::programs;
+use crate::{mock_qemu, programs};
 
 fn has_ended(process: Pid) -> bool {
     let status = fs::read_to_string(format!("/proc/{process}/stat"));
@@ -121,25 +120,14 @@ fn a_service_that_cannot_start_ends_the_run() {
 
 #[test]
 fn kvm_that_never_runs_the_guest_is_probed_once_and_then_avoided() {
-    let machine = Machine::new().without("--accel");
-    let path = std::env::var("PATH").unwrap();
-    let wrapper = machine.directory().join("qemu-system-x86_64");
-    let script = format!(
-        "#!/bin/sh\nPATH='{path}'\ncase \"$*\" in *'-accel kvm'*) echo probe >> probes; exec sleep 99;; esac\n\
-         exec qemu-system-x86_64 \"$@\"\n"
-    );
-    fs::write(&wrapper, script).unwrap();
-    fs::set_permissions(&wrapper, fs::Permissions::from_mode(0o755)).unwrap();
+    let machine = Machine::new();
+    let hang = r#"case "$*" in *'-accel kvm'*) exec sleep 99;; esac"#;
+    mock_qemu::install_qemu(&machine, "", hang);
     for _ in 0..2 {
-        let output = succeed(
-            machine
-                .command(&["-c", "echo ran"])
-                .env("PATH", machine.directory()),
-        );
+        let output = succeed(&mut mock_qemu::command(&machine, &["-c", "echo ran"]));
         assert_eq!(output, b"ran\n");
     }
-    // Without the device there is nothing to probe.
-    let device = fs::File::options().read(true).write(true).open("/dev/kvm");
-    let probes = fs::read_to_string(machine.directory().join("probes")).unwrap_or_default();
-    assert_eq!(probes, if device.is_ok() { "probe\n" } else { "" });
+    let starts = mock_qemu::starts(&machine);
+    let on_kvm = Vec::from_iter(starts.iter().map(|start| start.contains("-accel kvm")));
+    assert_eq!(on_kvm, [true, false, false]);
 }

@@ -16,6 +16,7 @@ use std::io::{BufRead, BufReader, Read, Seek, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -27,6 +28,23 @@ use crate::programs;
 
 /// Only a hung guest takes this long.
 const TIMEOUT_SECONDS: &str = "300";
+const RUNNER: &str = env!("CARGO_BIN_EXE_nova-qemu");
+
+/// The runner's cache, one for all tests. KVM is tried before they load the host, which could make
+/// the trial late.
+pub static CACHE: LazyLock<PathBuf> = LazyLock::new(|| {
+    let cache = Path::new(env!("CARGO_TARGET_TMPDIR")).join("cache");
+    let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let mut boot = Command::new(RUNNER);
+    boot.args(["--verbose", "--size", "32M", "--timeout", TIMEOUT_SECONDS]);
+    boot.current_dir(&scratch).env("XDG_CACHE_HOME", &cache);
+    let log = text(boot.output().unwrap().stderr);
+    // Past the harness, which would show it only with a failure.
+    if let Some(why) = log.lines().find(|line| line.contains("using TCG")) {
+        _ = writeln!(std::io::stderr(), "{why}");
+    }
+    cache
+});
 
 pub struct Machine {
     directory: TempDir,
@@ -34,7 +52,7 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// Two CPUs, and an image of 64 MiB that the first boot creates.
+    /// Two CPUs, KVM where it works, and an image of 64 MiB that the first boot creates.
     pub fn new() -> Self {
         let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let machine = Self {
@@ -44,7 +62,6 @@ impl Machine {
         machine
             .cpus(2)
             .size("64M")
-            .option("--accel", "tcg")
             .option("--timeout", TIMEOUT_SECONDS)
     }
 
@@ -84,10 +101,10 @@ impl Machine {
 
     /// `nova-qemu` with this machine's options, then `arguments`.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_nova-qemu"));
+        let mut command = Command::new(RUNNER);
         command
             .current_dir(self.directory())
-            .env("XDG_CACHE_HOME", self.directory());
+            .env("XDG_CACHE_HOME", &*CACHE);
         for (name, value) in &self.options {
             command.arg(name).arg(value);
         }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{env, fs};
 
-use crate::machine::{Machine, succeed, text};
+use crate::machine::{CACHE, Machine, succeed, text};
 use crate::programs::novafs;
 
 fn checkout() -> PathBuf {
@@ -35,7 +35,7 @@ fn run_transcripts(page: &str) {
             .args(["300", "sh", "-c", command])
             .stdin(Stdio::null());
         shell.current_dir(machine.directory()).env("PATH", &path);
-        let output = text(succeed(shell.env("XDG_CACHE_HOME", machine.directory())));
+        let output = text(succeed(shell.env("XDG_CACHE_HOME", &*CACHE)));
         assert_eq!(output.trim_end(), expected, "{command}");
     }
 }

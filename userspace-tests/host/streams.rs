@@ -16,10 +16,7 @@ fn noise(length: usize) -> Vec<u8> {
 
 #[test]
 fn a_file_lasts_from_one_boot_to_the_next_with_default_options() {
-    let machine = Machine::new()
-        .without("--size")
-        .without("--cpus")
-        .without("--accel");
+    let machine = Machine::new().without("--size").without("--cpus");
     assert_eq!(machine.shell("echo hello > a.txt"), "");
     assert_eq!(machine.shell("cat a.txt"), "hello\n");
     assert_eq!(machine.try_shell("false").status.code(), Some(1));

@@ -22,20 +22,19 @@ use crate::script::Script;
 const NONE: &str = "NOVA none";
 const FULL: &str = "NOVA full";
 
-/// How many times faster `none` is than the fastest of `peers`, in a figure of costs.
+/// How many times faster `none` is than the fastest of `peers`, in a figure of costs. Without one
+/// of them, the fastest is not known.
 fn cost_advantage(figure: &Figure, group: &str, peers: &[&str]) -> Option<f64> {
-    let ratios = peers
-        .iter()
-        .filter_map(|peer| figure.ratio(group, peer, NONE));
-    ratios.reduce(f64::min)
+    least(peers.iter().map(|peer| figure.ratio(group, peer, NONE)))
 }
 
 /// The same, in a figure of rates.
 fn rate_advantage(figure: &Figure, group: &str, peers: &[&str]) -> Option<f64> {
-    let ratios = peers
-        .iter()
-        .filter_map(|peer| figure.ratio(group, NONE, peer));
-    ratios.reduce(f64::min)
+    least(peers.iter().map(|peer| figure.ratio(group, NONE, peer)))
+}
+
+fn least(ratios: impl Iterator<Item = Option<f64>>) -> Option<f64> {
+    ratios.reduce(|one, other| Some(one?.min(other?)))?
 }
 
 /// One group's median over another's, on one system.

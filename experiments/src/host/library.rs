@@ -63,7 +63,7 @@ fn run(lab: &Lab) -> Result<Findings> {
         }
     }
     if lab.peers {
-        figure.add_all(&redoxfs(files, 2)?, 1.0);
+        figure.add_all(&lab.tolerate(redoxfs(files, 2)).unwrap_or_default(), 1.0);
     }
 
     let mut claims = Vec::new();

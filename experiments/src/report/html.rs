@@ -103,7 +103,11 @@ fn section(record: &Record) -> Result<String> {
     }
     if let Some(failure) = &record.failure {
         let lines = Vec::from_iter(failure.lines().map(escape)).join("\n");
-        html += &format!("{}<pre>{lines}</pre>\n", warning("This experiment failed."));
+        let what = match record.findings.figures.is_empty() {
+            true => "This experiment failed.",
+            false => "Part of this experiment failed.",
+        };
+        html += &format!("{}<pre>{lines}</pre>\n", warning(what));
     }
     for figure in &record.findings.figures {
         html += &format!("<figure>\n{}", plot::svg(figure, record)?);

@@ -19,7 +19,7 @@ pub const ARGUMENT: &str = "argument";
 pub const MOUNT_OPTIONS: &str = "mount-options";
 /// If present, programs see the file system inside a larger tree, as Linux programs do.
 pub const NESTED: &str = "nested";
-/// If present, init only shows that the guest boots, and touches no NVDIMM.
+/// If present, init only describes the CPU, and touches no NVDIMM.
 pub const PROBE: &str = "probe";
 
 const PAGE: usize = 4096;

@@ -39,10 +39,9 @@ pub fn add(tree: &mut Tree, file: &Path, binary: Binary) -> Result<()> {
     let mut queue = VecDeque::from([(file.to_owned(), binary, Vec::new())]);
     while let Some((file, binary, inherited)) = queue.pop_front() {
         let rpath = [directories(&binary.rpath, &file), inherited].concat();
-        let from_environment = env::var_os("LD_LIBRARY_PATH").unwrap_or_default();
         let search = [
             rpath.clone(),
-            directories(&from_environment, &file),
+            directories(&tree.library_path, &file),
             directories(&binary.runpath, &file),
         ];
         for name in binary.needed {

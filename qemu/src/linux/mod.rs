@@ -24,6 +24,8 @@ const SCRIPT_LINE: u64 = 256;
 const MAX_SCRIPTS: usize = 4;
 /// The host's variables that a program gets. The others describe a system that it does not run on.
 const INHERITED: [&str; 3] = ["PATH", "LD_LIBRARY_PATH", "TERM"];
+/// What can stand in for `/bin/sh`, the likeliest to be meant first.
+const SHELLS: [&str; 4] = ["sh", "busybox", "dash", "bash"];
 const HOME: &str = "HOME=/scheme/nova";
 
 /// A Linux program, ready for the guest.
@@ -87,13 +89,24 @@ pub fn find(name: &OsStr) -> Result<PathBuf> {
 
 /// `command` starts with the name by which the user gave the program at `path`. All that is brought
 /// may take `room` bytes.
-pub fn gather(path: &Path, command: &[OsString], with: &[PathBuf], room: u64) -> Result<Program> {
-    let mut tree = Tree::new(room);
+pub fn gather(
+    path: &Path,
+    command: &[OsString],
+    with: &[PathBuf],
+    variables: &[OsString],
+    room: u64,
+) -> Result<Program> {
+    let mut given = variables.iter().rev().map(|variable| variable.as_bytes());
+    let library_path = (given.find_map(|variable| variable.strip_prefix(b"LD_LIBRARY_PATH=")))
+        .map(|path| OsStr::from_bytes(path).into())
+        .or(env::var_os("LD_LIBRARY_PATH"));
+    let mut tree = Tree::new(room, library_path.unwrap_or_default());
     add_program(&mut tree, path, 0)?;
     for extra in with {
         add_extra(&mut tree, extra).with_context(|| format!("--with {extra:?}"))?;
     }
     let has_busybox = busybox::install(&mut tree);
+    add_usual_paths(&mut tree)?;
     let inherited = INHERITED.into_iter().filter_map(|name| {
         let mut value = env::var_os(name)?;
         if name == "PATH" && has_busybox {
@@ -107,6 +120,24 @@ pub fn gather(path: &Path, command: &[OsString], with: &[PathBuf], room: u64) ->
         files: tree.write(),
         arguments,
     })
+}
+
+/// Programs name `/bin/sh` and the like, while on a host with a merged `/usr` they are found, and so
+/// brought, by way of `/usr/bin`.
+fn add_usual_paths(tree: &mut Tree) -> Result<()> {
+    for directory in ["/bin", "/sbin", "/lib"].map(Path::new) {
+        if directory.canonicalize().is_ok_and(|real| tree.has(&real)) {
+            tree.add(directory)?;
+        }
+    }
+    let shell =
+        (SHELLS.iter()).find_map(|name| tree.files_named(name).find(|it| is_executable(it)));
+    if let Some(shell) = shell.map(Path::to_owned)
+        && let Ok(bin) = tree.add(Path::new("/bin"))
+    {
+        tree.add_links(&bin, &["sh".into()], &shell);
+    }
+    Ok(())
 }
 
 fn is_executable(path: &Path) -> bool {
@@ -142,7 +173,18 @@ fn head(path: &Path) -> io::Result<Vec<u8>> {
 /// The program on a script's first line and, if that is `env`, the one that it will start.
 fn interpreters(head: &[u8]) -> Result<Vec<&OsStr>> {
     let Some(line) = head.strip_prefix(b"#!") else {
-        bail!("it is not an ELF program, and as a script it has no interpreter: no #! line");
+        bail!(match head {
+            [0xef, 0xbb, 0xbf, b'#', b'!', ..] => {
+                "the script has a byte-order mark before its #!; save it as UTF-8 without one"
+            }
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [b'#', 0, b'!', ..] | [0, b'#', 0, b'!', ..] => {
+                "the script is in UTF-16; save it as UTF-8"
+            }
+            _ if head.trim_ascii_start().starts_with(b"#!") => {
+                "the script has blank space before its #!, which must come first"
+            }
+            _ => "it is not an ELF program, and as a script it has no interpreter: no #! line",
+        });
     };
     let line = line.split(|&byte| byte == b'\n').next().unwrap_or_default();
     let mut words = (line.split(|byte| b" \t".contains(byte))).filter(|word| !word.is_empty());
@@ -154,8 +196,13 @@ fn interpreters(head: &[u8]) -> Result<Vec<&OsStr>> {
     );
     let is_program = |word: &&[u8]| !word.starts_with(b"-") && !word.contains(&b'=');
     let second = words.find(is_program).filter(|_| first.ends_with(b"/env"));
-    let names = [first].into_iter().chain(second);
-    Ok(names.map(OsStr::from_bytes).collect())
+    let names = Vec::from_iter([first].into_iter().chain(second).map(OsStr::from_bytes));
+    if let Some(name) = names.iter().find(|name| name.as_bytes().contains(&b'\r')) {
+        bail!(
+            "its interpreter {name:?} has a carriage return; save the script with Unix line ends"
+        );
+    }
+    Ok(names)
 }
 
 /// Adds a file or a whole directory, or else a program on PATH.

@@ -2,7 +2,7 @@
 //! directory and symlink on the way to it.
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
@@ -22,11 +22,13 @@ pub struct Tree {
     entries: BTreeMap<Vec<u8>, Source>,
     size: u64,
     room: u64,
+    /// The `LD_LIBRARY_PATH` with which its programs will run.
+    pub library_path: OsString,
 }
 
 impl Tree {
     /// One that refuses to grow past `room` bytes.
-    pub fn new(room: u64) -> Self {
+    pub fn new(room: u64, library_path: OsString) -> Self {
         let root = Source {
             mode: DIRECTORY | 0o555,
             mtime: 0,
@@ -36,6 +38,7 @@ impl Tree {
             entries: BTreeMap::from([("/".into(), root)]),
             size: 0,
             room,
+            library_path,
         }
     }
 
@@ -122,7 +125,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Adds a directory that the host does not have, in which each name leads to `target`.
+    /// Adds symlinks to `target` that the host does not have, and their directory if need be.
     pub fn add_links(&mut self, directory: &Path, names: &[PathBuf], target: &Path) {
         let mut add = |path: &Path, mode, contents: &[u8]| {
             let source = Source {
@@ -130,7 +133,8 @@ impl Tree {
                 mtime: 0,
                 contents: contents.into(),
             };
-            (self.entries).insert(path.as_os_str().as_bytes().into(), source);
+            let key = path.as_os_str().as_bytes().into();
+            self.entries.entry(key).or_insert(source);
         };
         add(directory, DIRECTORY | 0o555, b"");
         for name in names {
@@ -140,6 +144,11 @@ impl Tree {
                 target.as_os_str().as_bytes(),
             );
         }
+    }
+
+    /// Whether there is an entry with this path, whose directory is canonical.
+    pub fn has(&self, path: &Path) -> bool {
+        self.entries.contains_key(path.as_os_str().as_bytes())
     }
 
     /// The canonical paths of the regular files with this name.

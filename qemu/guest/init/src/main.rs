@@ -15,6 +15,7 @@ mod service;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::arch::x86_64::__cpuid;
 use core::fmt::Display;
 
 use console::Handle;
@@ -51,15 +52,25 @@ fn main() -> u8 {
 /// Returns the job's status.
 fn run(machine: &'static Machine, devices: Capability) -> Result<u8, String> {
     if machine.archive.entries(PROBE).next().is_some() {
-        return Ok(0);
+        return describe_cpu(machine).map(|()| 0);
     }
     service::start(machine, start_pmem(machine, devices)?)?;
     let status = run_shell(machine);
     if machine.archive.entries(PROGRAM).next().is_some() {
-        service::report_counters(machine)?;
+        service::report_activity(machine)?;
     }
     service::unmount()?;
     status
+}
+
+/// Tells the runner what a machine on this accelerator can have.
+fn describe_cpu(machine: &Machine) -> Result<(), String> {
+    const OSPKE: u32 = 1 << 4;
+    let bits = __cpuid(0x8000_0008).eax & 0xff;
+    let has_keys = __cpuid(0).eax >= 7 && __cpuid(7).ecx & OSPKE != 0;
+    let text = format!("{bits} address bits, protection keys: {has_keys}\n");
+    let stdout = machine.open(Handle::Stdout)?;
+    stdout.write_all(text.as_bytes()).doing("describe the CPU")
 }
 
 /// Gives the driver the device address space for good, and returns the NVDIMMs that it finds.

@@ -13,6 +13,7 @@ use console::Handle;
 use nova_archive::{MOUNT_OPTIONS, NESTED};
 use nova_client as fs;
 use runtime::capability::Capability;
+use runtime::error::EOPNOTSUPP;
 use runtime::process::{Child, ExitStatus};
 use runtime::scheme::Socket;
 use runtime::{Fd, log, thread};
@@ -69,8 +70,9 @@ pub fn start(machine: &'static Machine, nvdimms: Vec<Nvdimm>) -> Result<(), Stri
     Ok(())
 }
 
-/// Prints the counters of a mount that keeps them, since only the shell has a command for that.
-pub fn report_counters(machine: &Machine) -> Result<(), String> {
+/// Prints the counters and the trace of a mount that keeps them, since only the shell has commands
+/// for that.
+pub fn report_activity(machine: &Machine) -> Result<(), String> {
     let Ok(counts) = fs::activity() else {
         return Ok(());
     };
@@ -81,7 +83,11 @@ pub fn report_counters(machine: &Machine) -> Result<(), String> {
     );
     stderr
         .write_all(text.as_bytes())
-        .doing("print the counters")
+        .doing("print the counters")?;
+    match fs::trace() {
+        Err(error) if error.errno() == EOPNOTSUPP => Ok(()),
+        trace => (stderr.write_all(&trace.doing("read the trace")?)).doing("print the trace"),
+    }
 }
 
 pub fn unmount() -> Result<(), String> {
