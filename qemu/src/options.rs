@@ -60,8 +60,8 @@ pub struct Options {
     pub protect: Option<Protection>,
 
     /// A list of: relaxed (overwrite in place, not atomically), write-protect (stray stores fault),
-    /// counters, trace, and for slower media stt-ram, pcm, read-latency=NS, flush-latency=NS,
-    /// write-bandwidth=SIZE
+    /// noatime, dram=SIZE (the file service's budget), counters, trace, and for slower media stt-ram,
+    /// pcm, read-latency=NS, flush-latency=NS, write-bandwidth=SIZE
     #[arg(long, value_name = "LIST", value_parser = mount_options, help_heading = "Image")]
     pub mount_options: Option<String>,
 
