@@ -1,7 +1,7 @@
 //! Images in version 1 of the format, which every later build must open whole. Never remake them:
 //! for a new version, add more.
 //!
-//! Each was mounted, got [`FIRST`], a snapshot called `first`, and [`SECOND`]. Its logs also hold a
+//! Each but `attributes` was mounted, got [`FIRST`], a snapshot called `first`, and [`SECOND`]. Its logs also hold a
 //! rollback, a deleted snapshot and a removed attribute. `crashed` then lost its power in the middle
 //! of a rename, with a page mapped, a nameless file open and a block known to be bad.
 
@@ -76,4 +76,31 @@ fn an_image_left_by_a_crash_opens_whole() {
 fn a_set_of_devices_opens_whole() {
     let image = opens_whole(&["device-2", "device-1"]);
     assert_eq!(image["superblock"]["size"], 56 << 20);
+}
+
+/// Its one file has 250 attributes, `user.N` being 60,000 bytes of value N. That is far over
+/// today's limit, and over all the DRAM of this mount.
+#[test]
+fn a_file_with_more_attributes_than_the_limit_opens_whole() {
+    use nova::{Credentials, Error, FileSystem, Follow, HostPlatform, Image, XattrMode};
+
+    let (scratch, root) = (Scratch::new(), &Credentials::ROOT);
+    scratch.shell(&format!("xz -dc '{IMAGES}/attributes.img.xz' > image"));
+    let image = std::sync::Arc::new(Image::open(scratch.path("image")).unwrap());
+    let options = "dram=4M".parse().unwrap();
+    let fs = FileSystem::mount(image, std::sync::Arc::new(HostPlatform), &options).unwrap();
+    let file = fs.lookup(fs.root(), b"many-attributes", Follow::No, root);
+    let file = file.unwrap();
+    assert_eq!(fs.list_xattrs(&file, root).unwrap().len(), 250);
+    for n in 0..250 {
+        let value = fs.get_xattr(&file, format!("user.{n}").as_bytes(), root);
+        assert_eq!(value.unwrap(), [n; 60_000]);
+    }
+    let set = |name| fs.set_xattr(&file, name, b"short", XattrMode::Any, root);
+    assert_eq!(set(b"user.new"), Err(Error::AttributesFull));
+    assert_eq!(set(b"user.7"), Ok(()));
+    fs.remove_xattr(&file, b"user.8", root).unwrap();
+    drop(file);
+    fs.unmount().unwrap();
+    scratch.ok("fsck image");
 }
