@@ -29,6 +29,9 @@ extern "C" fn main(start_block: u32) -> ! {
     arch::cpu::identify(0);
     device::log::init();
     arch::cpu::enable_features();
+    if arch::hypervisor::is_emulator() {
+        sync::pause_seldom();
+    }
     let boot = BootInfo::read(start_block.into());
     memory::init(&boot);
     arch::tables::load();

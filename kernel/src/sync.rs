@@ -5,11 +5,18 @@
 
 #![forbid(unsafe_code)]
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 pub use spin::RelaxStrategy;
 
-const TURNS_PER_PAUSE: u8 = 64;
+/// A spin loop pauses on the turns whose number has none of these bits. KVM notices a waiter, and
+/// runs the lock's holder instead, only if the pauses come within 128 cycles of each other.
+static PAUSE_MASK: AtomicU8 = AtomicU8::new(0);
+
+/// An emulator leaves its translated code for a pause, which takes longer than most waits.
+pub fn pause_seldom() {
+    PAUSE_MASK.store(63, Relaxed);
+}
 
 pub type SpinLock<T> = spin::mutex::SpinMutex<T, Spin>;
 pub type Once<T> = spin::once::Once<T, Spin>;
@@ -22,11 +29,10 @@ impl RelaxStrategy for Spin {
     #[cold]
     fn relax() {
         crate::arch::tlb::answer();
-        // An emulator leaves its translated code for a pause, which takes longer than most waits.
         let turns = &crate::arch::cpu::current().spins;
         let turn = turns.load(Relaxed).wrapping_add(1);
         turns.store(turn, Relaxed);
-        if turn.is_multiple_of(TURNS_PER_PAUSE) {
+        if turn & PAUSE_MASK.load(Relaxed) == 0 {
             core::hint::spin_loop();
         }
     }

@@ -99,7 +99,7 @@ impl Capability {
     }
 
     /// Waits for the next machine check in this range of device memory, and returns its offset.
-    /// Errors that arrive while nobody waits are kept.
+    /// Errors that arrive while nobody waits are kept. One that names a page gives each of its lines.
     pub fn wait_for_memory_error(&self, deadline: Option<Instant>) -> Result<u64> {
         command(
             SYS_MEMORY_ERROR_WAIT,

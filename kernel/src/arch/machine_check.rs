@@ -1,5 +1,7 @@
 //! Survives a machine check that reports bad memory, and passes its address to `memory_error`.
 
+use abi::PAGE_SIZE;
+use core::ops::Range;
 use x86_64::registers::model_specific::Msr;
 
 use super::trap;
@@ -17,6 +19,7 @@ const STOPPED_AT_THE_ERROR: u64 = 1 << 1;
 const VALID: u64 = 1 << 63;
 const OVERFLOWED: u64 = 1 << 62;
 const UNCORRECTED: u64 = 1 << 61;
+const ENABLED: u64 = 1 << 60;
 const HAS_DETAILS: u64 = 1 << 59;
 const HAS_ADDRESS: u64 = 1 << 58;
 const CONTEXT_CORRUPT: u64 = 1 << 57;
@@ -46,17 +49,18 @@ pub fn enable() {
     }
 }
 
-/// Whether the bank tells of exactly one cache line, by its physical address. To go on after any
-/// other report would leave bad memory in use.
-fn names_its_line(bank: u32, status: u64) -> bool {
+/// The cache line or the page that the bank tells of, by its physical address. To go on after any
+/// vaguer report would leave bad memory in use.
+fn damage(bank: u32, status: u64) -> Option<Range<usize>> {
     const PHYSICAL: u64 = 2;
-    const LINE_BITS: u64 = 6;
     if status & (OVERFLOWED | HAS_DETAILS | HAS_ADDRESS) != HAS_DETAILS | HAS_ADDRESS {
-        return false;
+        return None;
     }
     let details = read(bank + 3);
     let (address_kind, unknown_bits) = (details >> 6 & 7, details & 0x3f);
-    address_kind == PHYSICAL && unknown_bits <= LINE_BITS
+    let len = memory_error::LINE.max(1 << unknown_bits);
+    let start = read(bank + 2) as usize & !(len - 1);
+    (address_kind == PHYSICAL && len <= PAGE_SIZE).then(|| start..start + len)
 }
 
 /// It may have interrupted anything, so it takes no lock and does not use `cpu::current`.
@@ -71,14 +75,14 @@ pub fn handle(from_user: bool) {
         if status & VALID == 0 {
             continue;
         }
-        let is_uncorrected = status & UNCORRECTED != 0;
+        // QEMU's broadcast gives each other CPU an error that is not enabled, and names nothing.
+        let is_uncorrected = status & (UNCORRECTED | ENABLED) == UNCORRECTED | ENABLED;
+        let damage = damage(bank, status).filter(|_| status & UNCORRECTED != 0);
         assert!(
-            status & CONTEXT_CORRUPT == 0 && (!is_uncorrected || names_its_line(bank, status)),
+            status & CONTEXT_CORRUPT == 0 && (!is_uncorrected || damage.is_some()),
             "fatal machine check, with status {status:#x}"
         );
-        if is_uncorrected {
-            memory_error::record(read(bank + 2) as usize);
-        }
+        damage.into_iter().for_each(memory_error::record);
         write(bank + 1, 0);
     }
     write(GLOBAL_STATUS, 0);

@@ -2,6 +2,7 @@
 
 pub mod context;
 pub mod cpu;
+pub mod hypervisor;
 pub mod machine_check;
 pub mod pvh;
 pub mod smp;

@@ -1,4 +1,5 @@
-//! The time, in nanoseconds since boot: the time-stamp counter, calibrated against the HPET.
+//! The time, in nanoseconds since boot: the time-stamp counter, at the rate that KVM states or
+//! else calibrated against the HPET.
 
 use abi::time::Clock;
 use core::arch::x86_64::_rdtsc;
@@ -6,6 +7,7 @@ use spin::Once;
 
 use super::acpi::Firmware;
 use super::{Registers, apic, read_port, write_port};
+use crate::arch::hypervisor;
 
 pub const SECOND: u64 = 1_000_000_000;
 /// The shortest time to calibrate over.
@@ -55,6 +57,11 @@ pub fn init(firmware: &Firmware) {
             break rates;
         }
     };
+    // Calibrating is only good to some parts in 100,000, which is seconds a day. An alarm that comes
+    // early is set again, so the timer needs no better.
+    let tick_length = hypervisor::kvm_tick_length()
+        .filter(|stated| stated.abs_diff(tick_length) < tick_length / 100)
+        .unwrap_or(tick_length);
     let clock = Clock {
         first_tick: ticks(),
         tick_length,

@@ -12,20 +12,22 @@ use crate::memory::frame;
 use crate::sync::SpinLock;
 use crate::task::wait::WaitQueue;
 
-/// How many errors wait for their owners. Past that, the oldest is forgotten.
+/// Owners hear of damage one cache line at a time.
+pub const LINE: usize = 64;
+/// How many machine checks wait for their owners. Past that, the oldest is forgotten.
 const KEPT: usize = 1024;
 
-/// One more than each address that a machine check has left, or 0.
+/// For each range that a machine check has left, its start plus the logarithm of its length; or 0.
 static FRESH: [AtomicUsize; 64] = [const { AtomicUsize::new(0) }; _];
-static UNCLAIMED: SpinLock<VecDeque<usize>> = SpinLock::new(VecDeque::new());
+static UNCLAIMED: SpinLock<VecDeque<Range<usize>>> = SpinLock::new(VecDeque::new());
 static WAITERS: WaitQueue = WaitQueue::new();
 
-/// Notes a bad physical address, without taking a lock. Have [`announce`] called soon.
-pub fn record(address: usize) {
-    let noted = FRESH.iter().any(|slot| {
-        slot.compare_exchange(0, address + 1, SeqCst, SeqCst)
-            .is_ok()
-    });
+/// Notes an aligned range of bad lines, without taking a lock. Have [`announce`] called soon.
+pub fn record(range: Range<usize>) {
+    let word = range.start + range.len().ilog2() as usize;
+    let noted = FRESH
+        .iter()
+        .any(|slot| slot.compare_exchange(0, word, SeqCst, SeqCst).is_ok());
     assert!(
         noted,
         "machine checks arrive faster than they can be handled"
@@ -33,10 +35,9 @@ pub fn record(address: usize) {
 }
 
 pub fn announce() {
-    for address in FRESH
-        .iter()
-        .filter_map(|slot| slot.swap(0, SeqCst).checked_sub(1))
-    {
+    let words = FRESH.iter().map(|slot| slot.swap(0, SeqCst));
+    for word in words.filter(|&word| word != 0) {
+        let (address, len) = (word - word % LINE, 1 << (word % LINE));
         assert!(
             !frame::is_ram(address),
             "machine check: RAM at {address:#x} is damaged"
@@ -46,18 +47,24 @@ pub fn announce() {
         if unclaimed.len() == KEPT {
             unclaimed.pop_front();
         }
-        unclaimed.push_back(address);
+        unclaimed.push_back(address..address + len);
     }
     WAITERS.wake_all();
 }
 
-/// Takes the oldest error in `range`, waiting for one if need be.
+/// Takes the oldest bad line in `range`, waiting for one if need be.
 pub fn wait(range: Range<usize>, deadline: u64) -> Result<usize> {
     WAITERS.wait(deadline, || {
         let mut unclaimed = UNCLAIMED.lock();
         let position = unclaimed
             .iter()
-            .position(|address| range.contains(address))?;
-        unclaimed.remove(position)
+            .position(|lines| range.contains(&lines.start))?;
+        let lines = &mut unclaimed[position];
+        let line = lines.start;
+        lines.start += LINE;
+        if lines.start == lines.end {
+            unclaimed.remove(position);
+        }
+        Some(line)
     })
 }

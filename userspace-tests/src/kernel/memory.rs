@@ -141,6 +141,11 @@ fn protection_reaches_other_cpus() {
 
 fn a_protection_key_guards_pages_for_one_thread() {
     let page = shared_page();
+    let has_keys = core::arch::x86_64::__cpuid_count(7, 0).ecx & 1 << 3 != 0;
+    if !has_keys {
+        runtime::println!("this CPU has no protection keys");
+        return assert_eq!(errno(page.set_key(3)), EOPNOTSUPP);
+    }
     page.set_key(3).unwrap();
     memory::set_key_rights(0b10 << 6);
     thread::scope(|scope| {
