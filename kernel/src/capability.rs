@@ -57,6 +57,11 @@ impl Ram {
         Ok(ram)
     }
 
+    /// The bytes that have been touched.
+    pub fn resident(&self) -> usize {
+        self.frames.lock().len() * PAGE_SIZE
+    }
+
     fn frame(&self, page: usize) -> Result<Frame> {
         Ok(match self.frames.lock().entry(page) {
             Entry::Occupied(entry) => entry.get().clone(),

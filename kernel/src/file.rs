@@ -3,16 +3,16 @@
 #![forbid(unsafe_code)]
 
 use abi::error::{EBADF, EEXIST, EMFILE, ENOMEM};
-use abi::{Error, NO_FD, Result};
+use abi::{Error, MAX_FDS, NO_FD, Result};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use crate::capability::Capability;
-use crate::memory::frame;
+use crate::memory::{frame, heap};
 use crate::scheme::{Handle, Socket};
 use crate::sync::SpinLock;
 use crate::task::process::Process;
-use crate::task::thread;
+use crate::task::{pressure, thread};
 use crate::{ensure, fail};
 
 /// Dropping the last copy of one may take other locks, so never do it under a table's.
@@ -44,11 +44,15 @@ enum Slot {
     Open(File),
 }
 
+const BITS: usize = u64::BITS as usize;
+
 #[derive(Default)]
 struct Slots {
     slots: Vec<Slot>,
-    /// No slot below this is free.
-    lowest_free: usize,
+    /// A bit for each slot that is not free, and a bit for each of those words that is full.
+    taken: Vec<u64>,
+    full: [u64; MAX_FDS / BITS / BITS],
+    count: usize,
 }
 
 #[derive(Default)]
@@ -84,22 +88,7 @@ impl FileTable {
     /// to open means that a full table never leaves a file created.
     pub fn reserve(&self, fd: usize) -> Result<Reservation<'_>> {
         let limit = thread::current().process.budget.fds();
-        let Slots { slots, lowest_free } = &mut *self.0.lock();
-        let is_taken = |slots: &[Slot], fd| !matches!(slots.get(fd), None | Some(Slot::Free));
-        while is_taken(slots, *lowest_free) {
-            *lowest_free += 1;
-        }
-        let fd = if fd == NO_FD { *lowest_free } else { fd };
-        ensure(fd < limit, EMFILE)?;
-        ensure(!is_taken(slots, fd), EEXIST)?;
-        if fd >= slots.len() {
-            frame::ensure_room()?;
-            slots
-                .try_reserve(fd + 1 - slots.len())
-                .map_err(|_| Error::new(ENOMEM))?;
-            slots.resize(fd + 1, Slot::Free);
-        }
-        slots[fd] = Slot::Reserved;
+        let fd = pressure::with_room(|| self.0.lock().reserve(fd, limit))?;
         Ok(Reservation { table: self, fd })
     }
 
@@ -119,23 +108,23 @@ impl FileTable {
     }
 
     pub fn fork(&self) -> Result<Self> {
-        frame::ensure_room()?;
-        let open = |slot: &Slot| {
+        let (table, mut copy) = (self.0.lock(), Slots::default());
+        copy.grow(table.slots.len())?;
+        for (fd, slot) in table.slots.iter().enumerate() {
             if let Slot::Open(_) = slot {
-                slot.clone()
-            } else {
-                Slot::Free
+                copy.take(fd, slot.clone());
             }
-        };
-        let (table, mut slots) = (self.0.lock(), Vec::new());
-        slots
-            .try_reserve_exact(table.slots.len())
-            .map_err(|_| Error::new(ENOMEM))?;
-        slots.extend(table.slots.iter().map(open));
-        Ok(Self(SpinLock::new(Slots {
-            slots,
-            lowest_free: 0,
-        })))
+        }
+        Ok(Self(SpinLock::new(copy)))
+    }
+
+    /// Calls `visit` for each file, with the table locked.
+    pub fn each(&self, mut visit: impl FnMut(&File)) {
+        for slot in &self.0.lock().slots {
+            if let Slot::Open(file) = slot {
+                visit(file);
+            }
+        }
     }
 
     /// Empties the table.
@@ -152,9 +141,61 @@ impl FileTable {
 }
 
 impl Slots {
+    #[inline]
+    fn reserve(&mut self, fd: usize, limit: usize) -> Result<usize> {
+        let fd = if fd == NO_FD { self.lowest_free() } else { fd };
+        ensure(fd < limit, EMFILE)?;
+        match self.slots.get(fd) {
+            None => self.grow(fd + 1)?,
+            Some(Slot::Free) if self.count < heap::MANY_RECORDS => {}
+            Some(Slot::Free) => heap::ensure_room_for_record(self.count)?,
+            Some(_) => return fail(EEXIST),
+        }
+        self.take(fd, Slot::Reserved);
+        Ok(fd)
+    }
+
+    #[inline]
+    fn lowest_free(&self) -> usize {
+        let Some(group) = self.full.iter().position(|&words| words != u64::MAX) else {
+            return MAX_FDS;
+        };
+        let word = group * BITS + self.full[group].trailing_ones() as usize;
+        word * BITS + self.taken.get(word).map_or(0, |bits| bits.trailing_ones()) as usize
+    }
+
+    #[cold]
+    fn grow(&mut self, len: usize) -> Result<()> {
+        heap::ensure_room_for_record(len)?;
+        if len > self.slots.capacity() && len > heap::MANY_RECORDS {
+            // A long table must not eat into the kernel's reserve.
+            ensure(frame::has_room(2 * len * size_of::<Slot>()), ENOMEM)?;
+        }
+        self.slots
+            .try_reserve(len - self.slots.len())
+            .map_err(|_| Error::new(ENOMEM))?;
+        self.slots.resize(len, Slot::Free);
+        self.taken.resize(len.div_ceil(BITS), 0);
+        Ok(())
+    }
+
+    #[inline]
+    fn take(&mut self, fd: usize, slot: Slot) {
+        let word = fd / BITS;
+        self.slots[fd] = slot;
+        self.count += 1;
+        self.taken[word] |= 1 << (fd % BITS);
+        if self.taken[word] == u64::MAX {
+            self.full[word / BITS] |= 1 << (word % BITS);
+        }
+    }
+
     fn free(&mut self, fd: usize) {
+        let word = fd / BITS;
         self.slots[fd] = Slot::Free;
-        self.lowest_free = self.lowest_free.min(fd);
+        self.count -= 1;
+        self.taken[word] &= !(1 << (fd % BITS));
+        self.full[word / BITS] &= !(1 << (word % BITS));
     }
 }
 

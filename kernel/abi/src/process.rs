@@ -190,6 +190,8 @@ pub enum ExitStatus {
         /// The address of the instruction.
         address: usize,
     },
+    /// Another process needed RAM when there was none, and this one held the most.
+    OutOfMemory,
 }
 
 /// An [`ExitStatus`] on the wire: its kind, a number, and an address.
@@ -207,7 +209,7 @@ impl ExitStatus {
             Self::Exited(code) => code,
             Self::Exception { .. } => 128 + 4,
             Self::Refused { .. } => 128 + 7,
-            Self::Killed => 128 + 9,
+            Self::Killed | Self::OutOfMemory => 128 + 9,
             Self::BadAccess { .. } => 128 + 11,
         }
     }
@@ -221,6 +223,7 @@ impl From<ExitStatus> for RawStatus {
             ExitStatus::Refused { address, error } => [2, error.errno as usize, address],
             ExitStatus::Exception { vector, address } => [3, vector.into(), address],
             ExitStatus::Killed => [4, 0, 0],
+            ExitStatus::OutOfMemory => [6, 0, 0],
         }
     }
 }
@@ -238,6 +241,7 @@ impl From<RawStatus> for ExitStatus {
                 vector: number as u8,
                 address,
             },
+            6 => Self::OutOfMemory,
             _ => Self::Killed,
         }
     }
@@ -248,6 +252,7 @@ impl fmt::Display for ExitStatus {
         match *self {
             Self::Exited(code) => write!(f, "exited with status {code}"),
             Self::Killed => write!(f, "killed"),
+            Self::OutOfMemory => write!(f, "killed: the machine ran out of memory"),
             Self::BadAccess { address } => write!(f, "killed: bad memory access at {address:#x}"),
             Self::Refused { address, error } => {
                 write!(

@@ -12,7 +12,7 @@ use alloc::sync::Arc;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::frame::Frame;
+use super::frame::{self, Frame};
 use super::object::View;
 use super::region::{Backing, Region};
 use super::space::{AddressSpace, Contents};
@@ -22,7 +22,7 @@ use super::{overlap, page_start};
 use crate::arch::cpu;
 use crate::capability::Frames;
 use crate::ensure;
-use crate::task::{scheduler, thread};
+use crate::task::{pressure, scheduler, thread};
 
 pub enum Fault {
     /// The address is not mapped, or not with that right.
@@ -67,13 +67,18 @@ impl AddressSpace {
     /// Makes `access` to `address` possible, in the current address space.
     pub fn fault(&self, address: usize, access: Rights) -> Result<(), Fault> {
         self.faults.fetch_add(1, Relaxed);
-        self.resolve(page_start(address), access, None).map(drop)
+        loop {
+            match self.resolve(page_start(address), access, None) {
+                Err(Fault::Refused(error)) if error.errno == ENOMEM && pressure::relieve() => {}
+                result => return result.map(drop),
+            }
+        }
     }
 
-    /// Faults in `range` of the current address space, as far as that succeeds.
+    /// Faults in `range` of the current address space, as far as there is room.
     pub fn populate(&self, range: Range<usize>, access: Rights) {
         let mut next = range.start;
-        while next < range.end {
+        while next < range.end && frame::has_room(0) {
             let Ok(end) = self.resolve(next, access, Some(&range)) else {
                 return;
             };

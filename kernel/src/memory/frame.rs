@@ -1,7 +1,7 @@
 //! Frames of RAM. A [`Frame`] is a counted reference: the last one to be dropped frees it.
 //!
 //! Programs cannot take all of RAM. A reserve is left for the kernel's heap, and a larger one for
-//! uid 0, so that a user who runs out of memory does not starve the services.
+//! uid 0 and the services. `task::pressure` says what happens when the rest is gone.
 
 use abi::error::ENOMEM;
 use abi::{PAGE_SIZE, Result};
@@ -11,13 +11,13 @@ use core::sync::atomic::{AtomicU32, AtomicUsize};
 
 use super::{direct, page_start};
 use crate::arch::pvh::BootInfo;
+use crate::fail;
 use crate::sync::SpinLock;
 use crate::task::thread;
-use crate::{ensure, fail};
 
 /// The share of RAM that only the kernel may use.
 const KERNEL_RESERVE: usize = 32;
-/// The share of RAM that only the kernel and uid 0 may use.
+/// The share of RAM that only the kernel, uid 0 and the services may use.
 const ROOT_RESERVE: usize = 8;
 const MAX_RANGES: usize = 34;
 
@@ -106,16 +106,26 @@ pub fn is_ram(address: usize) -> bool {
             .any(|(start, rest)| (*start..rest.end).contains(&address))
 }
 
+/// Whether the current process may take more than `bytes` of memory.
+#[inline]
+pub fn has_room(bytes: usize) -> bool {
+    let (free, total) = (free_bytes().saturating_sub(bytes), total_bytes());
+    let is_trusted = || {
+        let process = &thread::current().process;
+        process.is_root() || process.is_service()
+    };
+    free > total / ROOT_RESERVE || free > total / KERNEL_RESERVE && is_trusted()
+}
+
 /// Fails if the current process may take no more memory. Call it before letting a program grow the
 /// kernel's heap, which cannot fail gracefully.
 #[inline]
 pub fn ensure_room() -> Result<()> {
-    let (free, total) = (free_bytes(), total_bytes());
-    let is_root = || thread::current().process.is_root();
-    ensure(
-        free > total / ROOT_RESERVE || free > total / KERNEL_RESERVE && is_root(),
-        ENOMEM,
-    )
+    if has_room(0) {
+        return Ok(());
+    }
+    thread::current().lacked_ram.store(true, Relaxed);
+    fail(ENOMEM)
 }
 
 /// A frame, by its physical address.

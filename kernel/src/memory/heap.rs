@@ -1,5 +1,7 @@
 //! The kernel's heap: one range of addresses, which grows at its end.
 
+use abi::Result;
+use abi::error::ENOMEM;
 use core::alloc::Layout;
 use core::ptr::NonNull;
 use talc::TalcLock;
@@ -7,10 +9,16 @@ use talc::base::{Talc, binning::Binning};
 use talc::lock_api::{GuardSend, RawMutex};
 use talc::source::Source;
 
-use super::{HEAP, map_kernel};
+use super::{HEAP, frame, map_kernel};
+use crate::ensure;
 use crate::sync::SpinLock;
+use crate::task::{process, thread};
 
 const GROWTH: usize = 256 << 10;
+/// About what a mapping or a descriptor takes.
+pub const RECORD_BYTES: usize = 256;
+/// Most programs have fewer mappings than this, and fewer descriptors.
+pub const MANY_RECORDS: usize = 128;
 
 #[global_allocator]
 static ALLOCATOR: TalcLock<Lock, Growth> = TalcLock::new(Growth { end: HEAP.start });
@@ -18,6 +26,22 @@ static ALLOCATOR: TalcLock<Lock, Growth> = TalcLock::new(Growth { end: HEAP.star
 /// The bytes that are allocated.
 pub fn used() -> usize {
     ALLOCATOR.lock().counters().allocated_bytes
+}
+
+/// Fails unless the current process, with `held` mappings or descriptors, may have another.
+///
+/// The heap never gives RAM back, so programs may fill only a quarter of it. The second half of that
+/// is kept for users who hold little, and for processes that hold few.
+pub fn ensure_room_for_record(held: usize) -> Result<()> {
+    let (process, share) = (&thread::current().process, frame::total_bytes() / 4);
+    process.budget.note_records(held);
+    let (used, has_few) = (used(), held < MANY_RECORDS);
+    let holds_little = || process::records_of(process.identity.uid()) * RECORD_BYTES < share / 8;
+    let has_room = used < share / 2
+        || has_few && process.is_root()
+        || used < share && (has_few || holds_little());
+    ensure(has_room || process.is_service(), ENOMEM)?;
+    frame::ensure_room()
 }
 
 #[derive(Debug)]

@@ -13,12 +13,13 @@ use core::arch::asm;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::frame;
+use super::heap;
 use super::object::{Object, View};
 use super::region::{Backing, Filled, Region, Regions};
 use super::table::{Entry, PageTable};
 use crate::arch::cpu::{self, Cpu};
 use crate::arch::tlb;
+use crate::capability::Capability;
 use crate::device::apic;
 use crate::scheme::FileMapping;
 use crate::sync::SpinLock;
@@ -98,6 +99,21 @@ impl AddressSpace {
     /// The bytes of its private pages and its tables.
     pub fn resident(&self) -> usize {
         self.contents.lock().table.frames() * PAGE_SIZE
+    }
+
+    /// The same, with each page divided among those who share it.
+    pub fn share_of_resident(&self) -> usize {
+        self.contents.lock().table.share_of_bytes()
+    }
+
+    /// Calls `visit` for each region, with the capability that it shows, if any.
+    pub fn each_region(&self, mut visit: impl FnMut(Option<&Capability>)) {
+        for region in self.contents.lock().regions.touching(&EVERYTHING) {
+            visit(match &region.backing {
+                Backing::Memory(capability) => Some(capability),
+                _ => None,
+            });
+        }
     }
 
     pub fn entry(&self, address: usize) -> Entry {
@@ -292,7 +308,7 @@ impl AddressSpace {
         }
         theirs.table.inherit(&ours.table)?;
         for mut region in ours.regions.touching(&EVERYTHING).cloned() {
-            frame::ensure_room()?;
+            heap::ensure_room_for_record(theirs.regions.len())?;
             if let Backing::File(view) = &mut region.backing {
                 *view = View::new(view.mapping.clone(), &child);
             }
@@ -374,6 +390,6 @@ impl Contents {
             self.regions.len() + more <= thread::current().process.budget.mappings(),
             ENOMEM,
         )?;
-        frame::ensure_room()
+        heap::ensure_room_for_record(self.regions.len())
     }
 }

@@ -181,6 +181,17 @@ impl PageTable {
         self.frames
     }
 
+    /// The bytes of its frames, less others' shares in them.
+    pub(super) fn share_of_bytes(&self) -> usize {
+        let mut bytes = self.frames * PAGE_SIZE;
+        _ = each_owned(self.root(), self.own.clone(), |_, _, frame| {
+            // One reference is ours.
+            bytes -= PAGE_SIZE - PAGE_SIZE / (frame.references() as usize - 1);
+            Ok(())
+        });
+        bytes
+    }
+
     /// The entry for `address`, which may be huge or empty.
     pub fn get(&self, address: usize) -> Entry {
         let mut entry = Entry(self.root());

@@ -20,7 +20,7 @@ use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::AtomicBool;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use handle::Handle;
 pub use mapping::{FileMapping, Mappable};
@@ -93,7 +93,10 @@ impl State {
     fn post(&mut self, item: Item) -> Receiver {
         self.queue.push_back(item);
         match self.receivers.pop() {
-            Some(thread) => Ready::claim(&thread).map_or(Receiver::Awake, Receiver::Parked),
+            Some(thread) => {
+                thread.is_receiver.store(false, Relaxed);
+                Ready::claim(&thread).map_or(Receiver::Awake, Receiver::Parked)
+            }
             None => Receiver::Busy,
         }
     }

@@ -18,17 +18,19 @@ use super::Scheme;
 use super::window::Window;
 use crate::ensure;
 use crate::file::File;
-use crate::memory::frame::Frame;
+use crate::memory::frame::{self, Frame};
 use crate::memory::user::UserSlice;
 use crate::memory::{page_start, pieces};
 use crate::task::identity::Identity;
 use crate::task::thread::Thread;
-use crate::task::{scheduler, thread};
+use crate::task::{pressure, scheduler, thread};
 
 pub const MAX_SLOTS: usize = 1 << 16;
 pub const SLOT_SPAN: usize = 2 * COPY_LIMIT;
 /// Where a buffer starts if it fits in the message's page, which saves the daemon a TLB miss.
 const SHORT_BUFFER: usize = size_of::<Message>().next_multiple_of(64);
+/// No process is ended to make room for more copied pages of one buffer than these.
+const FEW_COPIES: usize = 256;
 const READ_WRITE: Rights = Rights::READ.union(Rights::WRITE);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -113,14 +115,14 @@ impl Scheme {
 
     #[cold]
     fn add_slot(&self) -> Result<Box<Slot>> {
-        let first = Frame::new()?;
+        let first = pressure::with_room(Frame::new)?;
         let mut state = self.state.lock();
         let index = state.sent.len();
         ensure(index < MAX_SLOTS, ENOMEM)?;
         state.sent.push(None);
         drop(state);
         let address = self.window.start + index * SLOT_SPAN;
-        self.window.map(address, first.clone(), READ_WRITE)?;
+        self.window.map(address, &first, READ_WRITE)?;
         Ok(Box::new(Slot {
             id: index as u64,
             address,
@@ -263,12 +265,8 @@ impl Slot {
     #[cold]
     fn grow(&mut self, window: &Window, len: usize) -> Result<()> {
         for page in self.more.len()..len.div_ceil(PAGE_SIZE) {
-            let frame = Frame::new()?;
-            window.map(
-                self.address + (1 + page) * PAGE_SIZE,
-                frame.clone(),
-                READ_WRITE,
-            )?;
+            let frame = pressure::with_room(Frame::new)?;
+            window.map(self.address + (1 + page) * PAGE_SIZE, &frame, READ_WRITE)?;
             self.more.push(frame);
         }
         Ok(())
@@ -300,12 +298,13 @@ impl Slot {
             if let Some(access) = lend.filter(|_| piece.len() == PAGE_SIZE)
                 && let Some(frame) = process.space.lend(page_start(piece.start), access)?
             {
-                window.map(address, frame, access | Rights::READ)?;
+                window.map(address, &frame, access | Rights::READ)?;
             } else {
                 process
                     .budget
                     .ensure_within(loan.copies.len() * PAGE_SIZE)?;
-                let frame = Frame::new()?;
+                ensure(loan.copies.len() < FEW_COPIES || frame::has_room(0), ENOMEM)?;
+                let frame = pressure::with_room(Frame::new)?;
                 if filled {
                     buffer.part(offset, piece.len()).transfer(
                         &frame,
@@ -313,7 +312,7 @@ impl Slot {
                         Rights::READ,
                     )?;
                 }
-                window.map(address, frame.clone(), READ_WRITE)?;
+                window.map(address, &frame, READ_WRITE)?;
                 loan.copies.push((offset, piece.len(), frame));
             }
             if count % 256 == 255 {

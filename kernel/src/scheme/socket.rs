@@ -10,7 +10,7 @@ use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use spin::mutex::SpinMutexGuard;
 
 use super::slot::{Answer, Client, MAX_SLOTS, Slot, Stage};
@@ -20,6 +20,7 @@ use crate::device::clock;
 use crate::ensure;
 use crate::file::File;
 use crate::sync::{Spin, SpinLock};
+use crate::task::pressure;
 use crate::task::scheduler::{self, Ready};
 use crate::task::thread::{self, Thread};
 
@@ -50,7 +51,7 @@ impl Socket {
             return Ok(state);
         }
         drop(state);
-        self.adopt(thread).map(|()| self.0.state.lock())
+        pressure::with_room(|| self.adopt(thread)).map(|()| self.0.state.lock())
     }
 
     /// Makes the current process the daemon, unless another is.
@@ -62,6 +63,7 @@ impl Socket {
         if daemon != process.pid {
             ensure(daemon == 0, EBUSY)?;
             self.0.window.show(&process.space)?;
+            process.become_service();
             let mut served = process.served.lock();
             served.retain(|scheme| scheme.strong_count() > 0);
             served.push(Arc::downgrade(&self.0));
@@ -109,16 +111,16 @@ impl Socket {
                 return Err(error);
             }
             state.receivers.push(thread.share());
+            thread.is_receiver.store(true, Relaxed);
             drop(state);
             polls = polls && scheduler::linger(thread, polling::PATIENCE);
             thread.park(deadline, client.take());
             state = self.0.state.lock();
-            if let Some(place) = state
-                .receivers
-                .iter()
-                .position(|receiver| core::ptr::eq(&**receiver, thread))
-            {
-                state.receivers.remove(place);
+            if thread.is_receiver.load(Relaxed) {
+                thread.is_receiver.store(false, Relaxed);
+                let mut receivers = state.receivers.iter();
+                let place = receivers.rposition(|receiver| receiver.id == thread.id);
+                state.receivers.remove(place.expect("it was not taken"));
             }
         }
     }

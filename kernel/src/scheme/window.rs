@@ -18,6 +18,7 @@ use crate::memory::space::AddressSpace;
 use crate::memory::table::{PageTable, TOP_SPAN};
 use crate::memory::user::READABLE_END;
 use crate::sync::SpinLock;
+use crate::task::pressure;
 
 const WINDOWS: usize = (READABLE_END - USER_END) / TOP_SPAN;
 /// Room for a buffer that starts anywhere in a page, and then a gap.
@@ -78,8 +79,11 @@ impl Window {
         }
     }
 
-    pub fn map(&self, address: usize, frame: Frame, rights: Rights) -> Result<()> {
-        self.contents.lock().table.insert(address, frame, rights, 0)
+    pub fn map(&self, address: usize, frame: &Frame, rights: Rights) -> Result<()> {
+        pressure::with_room(|| {
+            let table = &mut self.contents.lock().table;
+            table.insert(address, frame.clone(), rights, 0)
+        })
     }
 
     /// The address of an empty lane.

@@ -18,7 +18,7 @@ use abi::{Result, encode_result};
 use crate::fail;
 use crate::file::FileTable;
 use crate::memory::space::Restriction;
-use crate::task::{scheduler, thread};
+use crate::task::{pressure, scheduler, thread};
 
 /// Where `entry.s` delivers a system call.
 pub extern "C" fn enter(a: usize, b: usize, c: usize, d: usize, e: usize, number: usize) -> usize {
@@ -44,11 +44,24 @@ fn dispatch(a: usize, b: usize, c: usize, d: usize, e: usize, number: usize) -> 
         SYS_FSYNC => file::sync(a),
         SYS_OPENAT_INTO2 => file::open(a, b, c, d, e),
         SYS_CLOSE => files().remove(a)?.close().map(|()| 0),
-        _ => dispatch_others(a, b, c, d, e, number),
+        _ => dispatch_with_room(a, b, c, d, e, number),
     }
 }
 
+/// Any of these calls can be repeated after it has failed for lack of memory.
 #[inline(never)]
+fn dispatch_with_room(
+    a: usize,
+    b: usize,
+    c: usize,
+    d: usize,
+    e: usize,
+    number: usize,
+) -> Result<usize> {
+    pressure::with_room(|| dispatch_others(a, b, c, d, e, number))
+}
+
+#[inline]
 fn dispatch_others(
     a: usize,
     b: usize,

@@ -24,6 +24,8 @@ pub struct Budget {
     shared: AtomicUsize,
     /// The frames of the process's own, when it last asked for more.
     private: AtomicUsize,
+    /// The most mappings, or descriptors, that it has asked to have.
+    records: AtomicUsize,
 }
 
 impl Budget {
@@ -36,6 +38,7 @@ impl Budget {
             threads: limit(limits.threads, MAX_THREADS),
             shared: AtomicUsize::new(0),
             private: AtomicUsize::new(0),
+            records: AtomicUsize::new(0),
         })
     }
 
@@ -62,6 +65,14 @@ impl Budget {
 
     pub fn threads(&self) -> usize {
         self.threads.load(Relaxed)
+    }
+
+    pub fn note_records(&self, held: usize) {
+        self.records.fetch_max(held, Relaxed);
+    }
+
+    pub fn records(&self) -> usize {
+        self.records.load(Relaxed)
     }
 
     /// Fails unless a process that has `private` frames may take another.

@@ -9,7 +9,7 @@ use abi::{Error, Result};
 use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::budget::Budget;
 use super::identity::Identity;
@@ -18,7 +18,7 @@ use super::thread::{self, Thread};
 use super::wait::WaitQueue;
 use crate::arch::context::{Entry, Personality, Reflection};
 use crate::ensure;
-use crate::file::FileTable;
+use crate::file::{File, FileTable};
 use crate::memory::space::{AddressSpace, EVERYTHING};
 use crate::scheme::Scheme;
 use crate::sync::SpinLock;
@@ -41,6 +41,7 @@ pub struct Process {
     pub reflection: Reflection,
     /// The schemes whose daemon it is.
     pub served: SpinLock<Vec<Weak<Scheme>>>,
+    is_service: AtomicBool,
     /// See `scheduler::RunQueue`.
     pub(super) next_round: AtomicU64,
     members: SpinLock<Members>,
@@ -57,6 +58,15 @@ struct Members {
 
 pub fn all() -> Vec<Arc<Process>> {
     LIVE.lock().values().cloned().collect()
+}
+
+/// About how many mappings and descriptors the processes of a user have had. Services do not count.
+pub fn records_of(uid: u32) -> usize {
+    let live = LIVE.lock();
+    let own = live
+        .values()
+        .filter(|process| process.identity.uid() == uid && !process.is_service());
+    own.map(|process| process.budget.records()).sum()
 }
 
 /// The live process with the lowest id from `pid` on.
@@ -86,6 +96,7 @@ impl Process {
             budget: Budget::new(limits),
             reflection: Reflection::new(Reflection::NONE),
             served: SpinLock::default(),
+            is_service: AtomicBool::new(pid == INIT),
             next_round: AtomicU64::new(0),
             members: SpinLock::default(),
             departures: WaitQueue::new(),
@@ -109,7 +120,14 @@ impl Process {
         files: FileTable,
         credentials: Credentials,
     ) -> Result<Arc<Self>> {
-        let child = thread::current().process.child(name, program.space);
+        let parent = &thread::current().process;
+        let child = parent.child(name, program.space);
+        // From the start, as it may have much to recover before it first receives.
+        files.each(|file| {
+            if matches!(file, File::Socket(_)) && parent.is_root() {
+                child.become_service();
+            }
+        });
         Self {
             files,
             identity: Identity::new(credentials),
@@ -161,6 +179,15 @@ impl Process {
 
     pub fn is_root(&self) -> bool {
         self.identity.uid() == 0
+    }
+
+    /// Whether others depend on it: it is init, or serves a scheme, or was started to.
+    pub fn is_service(&self) -> bool {
+        self.is_service.load(Relaxed)
+    }
+
+    pub fn become_service(&self) {
+        self.is_service.store(true, Relaxed);
     }
 
     pub fn info(&self) -> ProcessInfo {

@@ -186,6 +186,7 @@ pub fn adopt_cpu() {
         Context::default(),
         // It never joins the queue, but init inherits this from it.
         u64::MAX,
+        None,
     );
     let idle = Arc::into_raw(idle).cast_mut();
     cpu.scheduler.idle.store(idle, Relaxed);

@@ -1,13 +1,14 @@
 //! A thread: how it sleeps, is woken, interrupted and killed, and what it does about a fault.
 
-use abi::error::{EAGAIN, EINTR, ETIMEDOUT};
+use abi::error::{EINTR, ETIMEDOUT};
 use abi::process::{ExitStatus, RawStatus, Upcall};
 use abi::time::FOREVER;
 use abi::{Result, number::GS_BASE};
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicU64};
 
+use super::census::Counted;
 use super::process::Process;
 use super::scheduler::{self, Parking, Ready};
 use super::timer::Alarm;
@@ -17,12 +18,6 @@ use crate::device::clock;
 use crate::memory::{frame, user};
 use crate::scheme::Pace;
 use crate::{ensure, log};
-
-/// A thread's kernel stack and request buffer are kept for reuse, so the machine has no more than
-/// one thread for this many bytes of RAM. The last eighth of those are for uid 0.
-const RAM_PER_THREAD: usize = 512 << 10;
-
-static COUNT: AtomicUsize = AtomicUsize::new(0);
 
 /// Always in an `Arc`.
 pub struct Thread {
@@ -35,6 +30,12 @@ pub struct Thread {
     pub(super) parking: Parking,
     killed: AtomicBool,
     interrupted: AtomicBool,
+    /// Whether the machine's lack of RAM is behind its last `ENOMEM`. See `pressure`.
+    pub lacked_ram: AtomicBool,
+    /// Whether it is among a scheme's receivers. Kept under that scheme's lock.
+    pub is_receiver: AtomicBool,
+    /// Idle threads do not count.
+    _counted: Option<Counted>,
 }
 
 /// The thread that runs the caller. To keep it anywhere but on its own stack, [`Thread::share`] it.
@@ -51,16 +52,7 @@ impl Thread {
         entry: Entry,
         personality: Personality,
     ) -> Result<Arc<Self>> {
-        let most = frame::total_bytes() / RAM_PER_THREAD;
-        ensure(
-            COUNT.load(Relaxed)
-                < if current().process.is_root() {
-                    most
-                } else {
-                    most / 8 * 7
-                },
-            EAGAIN,
-        )?;
+        let counted = Counted::new(&process)?;
         frame::ensure_room()?;
         let context = Context::new(entry, personality)?;
         Ok(Self::with(
@@ -68,6 +60,7 @@ impl Thread {
             process,
             context,
             current().affinity.load(Relaxed),
+            Some(counted),
         ))
     }
 
@@ -76,9 +69,9 @@ impl Thread {
         process: Arc<Process>,
         context: Context,
         affinity: u64,
+        counted: Option<Counted>,
     ) -> Arc<Self> {
-        COUNT.fetch_add(1, Relaxed);
-        let (killed, interrupted) = Default::default();
+        let (killed, interrupted, lacked_ram, is_receiver) = Default::default();
         Arc::new(Self {
             id,
             process,
@@ -88,6 +81,9 @@ impl Thread {
             parking: Parking::new(),
             killed,
             interrupted,
+            lacked_ram,
+            is_receiver,
+            _counted: counted,
         })
     }
 
@@ -199,11 +195,5 @@ impl Thread {
         let last_reference = self.share();
         self.process.leave(self.id);
         scheduler::retire(last_reference)
-    }
-}
-
-impl Drop for Thread {
-    fn drop(&mut self) {
-        COUNT.fetch_sub(1, Relaxed);
     }
 }
