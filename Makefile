@@ -45,6 +45,7 @@ suites:
 soak:
 	@scripts/install-missing $(TEST_NEEDS)
 	cargo run --locked -p nova-fs --example soak -- 10000000
+	cargo test --locked -p nova-qemu --test system -- --ignored --nocapture kernel::address_spaces
 	cargo test --locked -p nova-qemu --test system -- --ignored shell_limits::
 
 bench:

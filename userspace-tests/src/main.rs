@@ -25,6 +25,7 @@ const SUITES: &[harness::Suite] = &[
     kernel::isolation::SUITE,
     kernel::malformed::SUITE,
     kernel::memory::SUITE,
+    kernel::pressure::SUITE,
     kernel::processes::SUITE,
     kernel::reflection::SUITE,
     kernel::requests::SUITE,
@@ -50,6 +51,6 @@ const SUITES: &[harness::Suite] = &[
 runtime::main!(main);
 
 fn main() {
-    kernel::capabilities::overreach_if_trusted();
+    kernel::impostor::act_if_trusted();
     harness::main(SUITES);
 }

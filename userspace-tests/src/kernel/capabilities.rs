@@ -204,8 +204,8 @@ fn a_descriptors_number_means_nothing_elsewhere() {
 
 /// If this program was booted in the service's place or the pmem driver's, it tries to reach beyond
 /// what it was given, and logs that it could not.
-pub fn overreach_if_trusted() {
-    if let Some(nvdimm) = Capability::take("nvdimm") {
+pub(super) fn overreach_if_trusted(nvdimm: Option<Capability>) {
+    if let Some(nvdimm) = nvdimm {
         let CapabilityInfo { start, len, .. } = nvdimm.info().unwrap();
         assert_ne!(
             word(&nvdimm.map(MapFlags::PROT_READ).unwrap(), 0).load(SeqCst),

@@ -2,9 +2,12 @@
 
 pub mod capabilities;
 pub mod grants;
+pub mod impostor;
 pub mod isolation;
 pub mod malformed;
 pub mod memory;
+mod model;
+pub mod pressure;
 pub mod processes;
 pub mod reflection;
 pub mod requests;
