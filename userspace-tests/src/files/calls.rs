@@ -115,10 +115,8 @@ fn one_write_may_ask_to_append() {
     let (file, flags) = (file_with("f", b"old"), RwFlags::APPEND.bits() as usize);
     let arguments = [file.fd().raw(), b"new".as_ptr() as usize, 3, 0, flags];
     // SAFETY: the call only reads the three bytes.
-    assert_eq!(
-        unsafe { runtime::raw::syscall(SYS_WRITE2, arguments) },
-        Ok(3)
-    );
+    let written = unsafe { runtime::raw::syscall(SYS_WRITE2, arguments) };
+    assert_eq!(written, Ok(3));
     assert_eq!(fs::read("f").unwrap(), b"oldnew");
 }
 
