@@ -70,6 +70,10 @@ extern const struct dimension dimensions[];
 extern const struct dimension *dimension;
 void make_room_for(int elements);
 
+/* streams.c */
+
+void add_fifo(int), use_fifo(int), remove_fifo(int), add_timer(int), remove_timer(int), add_segment(int), remove_segment(int);
+
 /* device.c */
 
 void fill_device(int pages_left);

@@ -18,6 +18,11 @@ int main(void) {
     int count = 0, ends[2], last;
     /* As on Linux since 6.4, which is why no test that also runs on the host has this. */
     FAILS(open("new", O_CREAT | O_DIRECTORY, 0755), EINVAL);
+    /* Flags that Linux honours and we cannot. */
+    CHECK(!pipe(ends));
+    FAILS(fcntl(ends[1], F_SETFL, O_DIRECT), EINVAL);
+    FAILS(shmget(IPC_PRIVATE, 2 << 20, SHM_HUGETLB | 0600), ENOMEM);
+    CHECK(!close(ends[0]) && !close(ends[1]));
     CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){PLENTY, PLENTY}));
     while (!pipe(ends))
         count++;

@@ -111,7 +111,7 @@ fn open_standard_streams() -> Result {
         } else {
             access
         };
-        table::insert(Description::new(Object::Stream(stream), access), 0)?;
+        table::insert(Description::new(Object::Stream(stream, None), access), 0)?;
     }
     Ok(())
 }

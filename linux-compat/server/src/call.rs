@@ -1,7 +1,7 @@
 //! A client's request while the server works on it, and what an attempt at it comes to.
 
 use runtime::abi::time::FOREVER;
-use runtime::error::{ECANCELED, EINVAL};
+use runtime::error::{EACCES, ECANCELED, EINVAL};
 use runtime::scheme::{NewFdFlags, Reply, Request};
 use runtime::time::Instant;
 use runtime::{Error, Fd};
@@ -18,6 +18,10 @@ pub enum Answer {
 }
 
 pub const DONE: Answer = Answer::Value(0);
+
+/// Permissions, as in one digit of a mode.
+pub const READ: u32 = 4;
+pub const WRITE: u32 = 2;
 
 pub enum Unanswered {
     Failed(Error),
@@ -59,6 +63,18 @@ impl Call {
             moved: 0,
             deadline: FOREVER,
         }
+    }
+
+    /// Checks that the client has the `wanted` permissions on something with this owner and mode.
+    pub fn permit(&self, uid: u32, gid: u32, mode: u32, wanted: u32) -> Result<()> {
+        let who = self.request.credentials();
+        let granted = match who.uid {
+            0 => wanted,
+            user if user == uid => mode >> 6,
+            _ if who.gid == gid || who.groups().contains(&gid) => mode >> 3,
+            _ => mode,
+        };
+        require(wanted & !granted == 0, EACCES)
     }
 
     /// The record that the client sent.

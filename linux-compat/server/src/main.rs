@@ -33,7 +33,7 @@ use linux_raw_sys::general::{SIGINT, SIGPIPE};
 use nova_host_files::bundle::{HANDLER, HOST_FILES};
 use runtime::process::Command;
 use runtime::scheme::Socket;
-use runtime::{env, eprintln};
+use runtime::{Fd, env, eprintln};
 
 use crate::board::Board;
 use crate::bundle::Bundle;
@@ -65,7 +65,10 @@ fn run() -> Result<WaitStatus, String> {
     #[expect(unsafe_code, reason = "a long buffer is the client's memory")]
     unsafe { socket.borrow_long_buffers() }.doing("borrow buffers")?;
     let (board, readable_board) = Board::new().doing("share a page")?;
-    let mut server = Server::new(Box::leak(Box::new(socket)), board).doing("reach the console")?;
+    let roots = [here.fd(), tmp.fd()].map(Fd::try_clone);
+    let roots = Result::from_iter(roots).doing("copy a handle")?;
+    let mut server =
+        Server::new(Box::leak(Box::new(socket)), board, roots).doing("reach the console")?;
 
     let first = {
         let ([stdin, stdout, stderr], process) = server.first_handles().doing("make a handle")?;

@@ -1,55 +1,46 @@
 //! System V shared memory. A segment is a memory capability, which its users map themselves.
 
 use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
 
 use nova_linux_client::SegmentStatus;
 use runtime::abi::PAGE_SIZE;
 use runtime::capability::{Capability, Rights};
-use runtime::error::{EACCES, EEXIST, EINVAL, ENOENT, ENOMEM, ENOSPC, EPERM};
+use runtime::error::{EEXIST, EINVAL, ENOENT, ENOMEM, ENOSPC, EPERM};
 use runtime::{Error, system, time};
 use zerocopy::FromZeros;
 
-use crate::call::{Answer, Call, DONE, Result, fail, require};
+use crate::call::{Answer, Call, DONE, READ, Result, WRITE, fail, require};
 use crate::quota::{Quota, Share};
 
 static SEGMENTS: Quota = Quota::new(4096, ENOSPC);
+/// The kernel charges their pages to the server, whoever touches them.
+static BYTES: Quota = Quota::among_users(usize::MAX, 512 << 20, ENOMEM);
 
 const IPC_PRIVATE: i32 = 0;
 const IPC_CREAT: u32 = 0o1000;
 const IPC_EXCL: u32 = 0o2000;
 /// In the mode: it goes at the last detach.
 const SHM_DEST: u32 = 0o1000;
-const READ: u32 = 4;
-const WRITE: u32 = 2;
 
 struct Segment {
     memory: Capability,
     status: SegmentStatus,
-    /// How often each process has it attached.
-    users: BTreeMap<u32, u64>,
-    _share: Share,
+    _shares: [Share; 2],
 }
 
 impl Segment {
-    fn is_wanted(&self) -> bool {
-        self.status.mode & SHM_DEST == 0 || !self.users.is_empty()
-    }
-
     fn permit(&self, call: &Call, wanted: u32) -> Result<()> {
-        let (who, SegmentStatus { uid, gid, mode, .. }) = (call.request.credentials(), self.status);
-        let granted = match who.uid {
-            0 => wanted,
-            user if user == uid => mode >> 6,
-            _ if who.gid == gid || who.groups().contains(&gid) => mode >> 3,
-            _ => mode,
-        };
-        require(wanted & !granted == 0, EACCES)
+        call.permit(self.status.uid, self.status.gid, self.status.mode, wanted)
     }
 }
 
 #[derive(Default)]
 pub struct Segments {
     table: BTreeMap<u64, Segment>,
+    by_key: BTreeMap<i32, u64>,
+    /// How often each process has each segment attached.
+    attached: BTreeMap<(u32, u64), u64>,
     next_id: u64,
 }
 
@@ -57,8 +48,8 @@ impl Segments {
     /// `word` has the flags in its high half and the key in its low one.
     pub fn get(&mut self, call: &Call, pid: u32, word: u64, size: u64) -> Result {
         let (flags, key) = ((word >> 32) as u32, word as i32);
-        let mut known = self.table.iter().take_while(|_| key != IPC_PRIVATE);
-        if let Some((&id, segment)) = known.find(|(_, segment)| segment.status.key == key) {
+        if let Some(&id) = self.by_key.get(&key) {
+            let segment = self.find(id)?;
             require(
                 flags & (IPC_CREAT | IPC_EXCL) != IPC_CREAT | IPC_EXCL,
                 EEXIST,
@@ -78,11 +69,16 @@ impl Segments {
         (status.gid, status.creator_gid) = (who.gid, who.gid);
         (status.creator_pid, status.changed) = (pid, now());
         let segment = Segment {
-            _share: SEGMENTS.take()?,
+            _shares: [
+                SEGMENTS.take()?,
+                BYTES.take_many(whole_pages(size) as usize)?,
+            ],
             memory: Capability::create_memory(whole_pages(size))?,
             status,
-            users: BTreeMap::new(),
         };
+        if key != IPC_PRIVATE {
+            self.by_key.insert(key, self.next_id);
+        }
         self.table.insert(self.next_id, segment);
         self.next_id += 1;
         Ok(Answer::Value(self.next_id as usize - 1))
@@ -97,27 +93,27 @@ impl Segments {
         segment.permit(call, wanted)?;
         let memory = (segment.memory).narrow(0, whole_pages(segment.status.size), rights)?;
         let fd = memory.fd().try_clone()?;
-        *segment.users.entry(pid).or_default() += 1;
+        segment.status.attachments += 1;
         (segment.status.attached, segment.status.last_pid) = (now(), pid);
+        *self.attached.entry((pid, id)).or_default() += 1;
         Ok(Answer::Descriptor(fd))
     }
 
     pub fn detach(&mut self, pid: u32, id: u64) -> Result {
-        let segment = self.find(id)?;
-        match segment.users.remove(&pid) {
+        match self.attached.remove(&(pid, id)) {
             None => return fail(EINVAL),
             Some(1) => {}
-            Some(count) => _ = segment.users.insert(pid, count - 1),
+            Some(count) => _ = self.attached.insert((pid, id), count - 1),
         }
-        (segment.status.detached, segment.status.last_pid) = (now(), pid);
-        self.collect(id);
+        let status = &mut self.find(id)?.status;
+        (status.detached, status.last_pid) = (now(), pid);
+        self.release(id, 1);
         Ok(DONE)
     }
 
     pub fn status(&mut self, call: &mut Call, id: u64) -> Result {
         let segment = self.find(id)?;
         segment.permit(call, READ)?;
-        segment.status.attachments = segment.users.values().sum();
         call.give(&segment.status)
     }
 
@@ -125,33 +121,43 @@ impl Segments {
         let status = &mut self.find(id)?.status;
         let uid = call.request.credentials().uid;
         require(uid == 0 || uid == status.uid, EPERM)?;
-        (status.key, status.mode) = (IPC_PRIVATE, status.mode | SHM_DEST);
-        self.collect(id);
+        status.mode |= SHM_DEST;
+        let key = core::mem::replace(&mut status.key, IPC_PRIVATE);
+        self.by_key.remove(&key);
+        self.release(id, 0);
         Ok(DONE)
     }
 
+    fn attached_by(&self, pid: u32) -> Vec<(u64, u64)> {
+        let own = self.attached.range((pid, 0)..=(pid, u64::MAX));
+        own.map(|(&(_, id), &count)| (id, count)).collect()
+    }
+
     pub fn inherit(&mut self, parent: u32, child: u32) {
-        for Segment { users, .. } in self.table.values_mut() {
-            if let Some(&count) = users.get(&parent) {
-                users.insert(child, count);
-            }
+        for (id, count) in self.attached_by(parent) {
+            self.attached.insert((child, id), count);
+            (self.table.entry(id)).and_modify(|segment| segment.status.attachments += count);
         }
     }
 
     pub fn detach_all(&mut self, pid: u32) {
-        self.table.retain(|_, segment| {
-            segment.users.remove(&pid);
-            segment.is_wanted()
-        });
+        for (id, count) in self.attached_by(pid) {
+            self.attached.remove(&(pid, id));
+            self.release(id, count);
+        }
     }
 
     fn find(&mut self, id: u64) -> Result<&mut Segment> {
         Ok(self.table.get_mut(&id).ok_or(Error::new(EINVAL))?)
     }
 
-    fn collect(&mut self, id: u64) {
-        if !self.table.get(&id).is_some_and(Segment::is_wanted) {
-            self.table.remove(&id);
+    /// Counts `attachments` fewer, and frees a removed segment that has none left.
+    fn release(&mut self, id: u64, attachments: u64) {
+        if let Ok(Segment { status, .. }) = self.find(id) {
+            status.attachments -= attachments;
+            if status.attachments == 0 && status.mode & SHM_DEST != 0 {
+                self.table.remove(&id);
+            }
         }
     }
 }

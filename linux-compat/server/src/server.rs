@@ -2,19 +2,19 @@
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
+use alloc::vec::Vec;
 
 use linux_raw_sys::general::SIGINT;
-use nova_linux_client::protocol::{MAX_NAME, Open, ProcessCall, StreamCall};
+use nova_linux_client::protocol::{Open, ProcessCall, StreamCall};
 use runtime::abi::time::FOREVER;
-use runtime::error::{EBADF, EINVAL, ENAMETOOLONG, EOPNOTSUPP, ESPIPE, ETIMEDOUT};
+use runtime::error::{EBADF, EOPNOTSUPP, ESPIPE, ETIMEDOUT};
 use runtime::process::Child;
 use runtime::scheme::{NewFdFlags, Operation, Reply, Request, Socket};
 use runtime::time::{Duration, Instant};
 use runtime::{Error, Fd, log};
-use zerocopy::FromBytes;
 
 use crate::board::Board;
-use crate::call::{Answer, Call, DONE, Result, decode, fail, require};
+use crate::call::{Answer, Call, DONE, Result, decode, fail};
 use crate::events::{Event, Events};
 use crate::processes::{self, Processes, WaitStatus};
 use crate::quota;
@@ -42,13 +42,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(socket: &'static Socket, board: Board) -> runtime::Result<Self> {
+    /// `roots` has a handle of each file system that may hold FIFOs and sockets.
+    pub fn new(socket: &'static Socket, board: Board, roots: Vec<Fd>) -> runtime::Result<Self> {
         let doorbell = socket.handle(DOORBELL, NewFdFlags::empty())?;
         let events = Box::leak(Box::new(Events::new(doorbell)));
         Ok(Self {
             socket,
             events,
-            streams: Streams::new(socket, events)?,
+            streams: Streams::new(socket, events, roots)?,
             processes: Processes::new(events, board),
             segments: Segments::default(),
             waiting: Default::default(),
@@ -65,13 +66,13 @@ impl Server {
     /// Serves until the first process has ended, and the others have been ended with it.
     pub fn run(&mut self, first: Child) -> runtime::Result<WaitStatus> {
         self.streams.console.foreground = self.processes.adopt_first(first)?;
-        let (mut reply, mut retried_at) = (None, 0);
+        let mut reply = None;
         loop {
             if let Some(status) = self.processes.outcome() {
                 reply.into_iter().for_each(|reply| self.send(reply));
                 return Ok(status);
             }
-            reply = match self.socket.next(reply, self.deadline(retried_at)) {
+            reply = match self.socket.next(reply, self.deadline()) {
                 Ok(request) => self.receive(request),
                 Err(Error { errno: ETIMEDOUT }) => None,
                 Err(error) => return Err(error),
@@ -80,15 +81,15 @@ impl Server {
             if self.processes.take_changed() {
                 self.retry(Topic::Processes);
             }
-            retried_at = Instant::now().as_nanos();
+            self.streams.fire_alarms();
             while self.retry(Topic::Streams) {}
         }
     }
 
-    fn deadline(&self, retried_at: u64) -> Option<Instant> {
+    fn deadline(&self) -> Option<Instant> {
         let calls = self.waiting[Topic::Streams as usize].iter();
         let first = (calls.map(|call| call.deadline))
-            .chain(self.streams.alarms_after(retried_at))
+            .chain(self.streams.next_alarm())
             .fold(self.processes.next_timer(), u64::min);
         (first != FOREVER).then(|| Instant::BOOT + Duration::from_nanos(first))
     }
@@ -116,7 +117,7 @@ impl Server {
     }
 
     fn attempt(&mut self, mut call: Call, topic: Topic) -> Option<Reply> {
-        quota::charge_to(call.request.pid());
+        quota::charge_to(call.request.pid(), call.request.credentials().uid);
         let outcome = self.perform(&mut call);
         let wait = |call| self.waiting[topic as usize].push_back(call);
         call.settle(outcome).map_err(wait).ok()
@@ -180,18 +181,28 @@ impl Server {
             Operation::Call { words, other } => {
                 (self.streams).call(call, decode(words[0])?, words[1], other)
             }
-            Operation::Dup => self.streams.derive(call, opening(call)?.0),
+            Operation::Dup => {
+                let (what, arguments) = opening(call)?;
+                self.streams.derive(call, what, arguments)
+            }
+            Operation::SendFds { count: 1, .. } => {
+                self.streams.learn_name(handle, &self.take_fd(call)?)
+            }
             Operation::Seek { .. } => fail(ESPIPE),
             _ => fail(EOPNOTSUPP),
         }
+    }
+
+    fn take_fd(&self, call: &Call) -> Result<Fd> {
+        let fd = self.socket.take_fds(&call.request, 1)?.pop();
+        Ok(fd.ok_or(Error::new(EBADF))?)
     }
 
     fn perform_for_process(&mut self, call: &mut Call) -> Result {
         let handle = call.request.handle();
         match call.request.operation() {
             Operation::SendFds { count: 1, .. } => {
-                let fd = self.socket.take_fds(&call.request, 1)?.pop();
-                let child = Child::from(fd.ok_or(Error::new(EBADF))?);
+                let child = Child::from(self.take_fd(call)?);
                 let (parent, child) = self.processes.attach(handle, child)?;
                 self.segments.inherit(parent, child);
                 Ok(DONE)
@@ -200,10 +211,10 @@ impl Server {
                 let pid = self.processes.pid(handle)?;
                 match opening(call)? {
                     (Open::Child, ..) => self.processes.prepare(pid).map(Answer::Handle),
-                    (Open::Segment, [id, read_only], _) => {
+                    (Open::Segment, [id, read_only]) => {
                         (self.segments).attach(call, pid, id, read_only != 0)
                     }
-                    (what, arguments, key) => self.streams.create(what, arguments, key),
+                    (what, arguments) => self.streams.create(what, arguments),
                 }
             }
             Operation::Call { words, .. } => {
@@ -222,10 +233,8 @@ impl Server {
     }
 }
 
-/// What a `dup` asks for, with its arguments and its key.
-fn opening(call: &Call) -> Result<(Open, [u64; 2], &[u8])> {
-    let ([what, a, b], key) =
-        <[u64; 3]>::read_from_prefix(call.request.payload()).or(fail(EINVAL))?;
-    require(key.len() <= MAX_NAME, ENAMETOOLONG)?;
-    Ok((decode(what)?, [a, b], key))
+/// What a `dup` asks for, with its arguments.
+fn opening(call: &Call) -> Result<(Open, [u64; 2])> {
+    let [what, a, b]: [u64; 3] = call.record()?;
+    Ok((decode(what)?, [a, b]))
 }

@@ -54,6 +54,26 @@ fn odd_arguments_get_the_answers_that_linux_gives() {
 }
 
 #[test]
+fn flags_have_the_effects_that_they_have_on_linux() {
+    let machine = Machine::new();
+    let printed = runs_as_on_linux(&machine, &machine.compile("flags.c", &[]));
+    assert_eq!(printed.lines().last(), Some("numbers"));
+}
+
+#[test]
+fn each_known_hazard_gets_the_right_answer() {
+    let machine = Machine::new();
+    let program = machine.compile("hazards.c", &[]);
+    let cases = ["remap", "listing", "deadlock", "noatime", "volatile-sync"];
+    let printed = quietly(machine.exec(&[], &[&program]).args(cases));
+    assert_eq!(
+        printed,
+        cases.map(|case| format!("right {case}\n")).concat()
+    );
+    machine.assert_clean();
+}
+
+#[test]
 fn an_ordinary_rust_program_runs() {
     let machine = Machine::new();
     let program = machine.compile_with("rustc", "ordinary.rs", &["--edition=2024"]);

@@ -169,6 +169,30 @@ fn tmp_is_writable_and_lasts_for_one_boot() {
 }
 
 #[test]
+fn a_full_tmp_leaves_a_small_machine_its_memory() {
+    let script = "cat /dev/zero 2>&1 >/tmp/full | grep -c 'No space'
+                  echo $(($(stat -c %s /tmp/full) >> 20)); grep MemFree /proc/meminfo";
+    let printed = Machine::new().option("--memory", "64M").sh(&[], script);
+    let numbers = printed
+        .split_whitespace()
+        .filter_map(|word| word.parse::<u32>().ok());
+    let numbers = Vec::from_iter(numbers);
+    assert!(
+        matches!(numbers[..], [1, 2..=12, 16_000..=65_536]),
+        "{printed}"
+    );
+}
+
+#[test]
+fn a_native_program_that_a_shell_starts_says_why_it_cannot_run() {
+    let native = crate::programs::guest_tests().to_str().unwrap();
+    let script = format!("'{native}' 2>&1 || echo $?");
+    let reason = "a Linux program cannot start a native one; give it to nova-qemu exec itself";
+    let printed = Machine::new().sh(&[native], &script);
+    assert_eq!(printed, format!("{native}: {reason}\n126\n"));
+}
+
+#[test]
 fn what_cannot_run_gets_a_message_that_says_why() {
     let machine = Machine::new().option("--memory", "64M");
     let patched = |from: &[u8], to: &[u8]| {

@@ -18,6 +18,7 @@ mod shared;
 mod sqlite;
 mod stress;
 mod suites;
+mod users;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

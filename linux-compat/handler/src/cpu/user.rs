@@ -10,6 +10,7 @@ use core::ops::Range;
 use linux_raw_sys::general::*;
 use runtime::Fd;
 use runtime::abi::number::{SYS_READ, SYS_READ2, SYS_WRITE, SYS_WRITE2};
+use runtime::flag::RwFlags;
 use runtime::raw::syscall;
 
 use crate::errno::*;
@@ -252,6 +253,21 @@ impl Buffer {
     #[inline]
     pub fn write_to(self, fd: &Fd, offset: Option<u64>) -> Result<usize> {
         self.transfer([SYS_WRITE, SYS_WRITE2], fd, offset)
+    }
+
+    /// As [`write_to`](Self::write_to), at the end of the file. Without an offset, moves the handle's own.
+    pub fn append_to(self, fd: &Fd, offset: Option<u64>) -> Result<usize> {
+        let (offset, flags) = (
+            offset.unwrap_or(u64::MAX) as usize,
+            RwFlags::APPEND.bits() as usize,
+        );
+        // SAFETY: the call only reads.
+        Ok(unsafe {
+            syscall(
+                SYS_WRITE2,
+                [fd.raw(), self.start.0, self.len, offset, flags],
+            )
+        }?)
     }
 
     #[inline]

@@ -21,6 +21,9 @@ use crate::memory::{self, Request, SPACE};
 pub const PROGRAM_BASE: usize = 0x1000_0000_0000;
 const MAX_HEADERS: u16 = 1024;
 
+/// The note by which the runtime marks a native program: three words of header, then the owner.
+const NATIVE_NOTE: &[u8] = b"\x05\0\0\0\0\0\0\0\0\0\0\0NOVA\0";
+
 data!(elf64_hdr, elf64_phdr);
 
 pub struct Elf {
@@ -110,6 +113,23 @@ impl Elf {
             segments,
             span,
         })
+    }
+
+    /// Whether it makes the kernel's own calls, which the handler would take for Linux's.
+    pub fn is_native(&self) -> bool {
+        let is_marked = |notes: &elf64_phdr| {
+            let len = PAGE_SIZE.min(notes.p_filesz as usize);
+            read_part(&self.file, notes.p_offset, len).is_ok_and(|notes| {
+                notes
+                    .windows(NATIVE_NOTE.len())
+                    .any(|note| note == NATIVE_NOTE)
+            })
+        };
+        let mut notes = self
+            .segments
+            .iter()
+            .filter(|segment| segment.p_type == PT_NOTE);
+        u32::from(self.header.e_type) == ET_EXEC && notes.any(is_marked)
     }
 
     /// The dynamic loader that it asks for.

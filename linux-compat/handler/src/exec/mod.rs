@@ -230,10 +230,25 @@ pub fn replace_program(prepared: Prepared) -> Frame {
     task::ids::save_effective();
     table::close_for_exec();
     fork::release_parent();
+    if prepared.program.is_native() {
+        refuse_native(&prepared.invocation.path);
+    }
     load(prepared).unwrap_or_else(|error| {
         runtime::log!("cannot load the program: {error}");
         family::die(SIGSEGV)
     })
+}
+
+/// No error number says this, and after `ENOEXEC` a shell would read the program as a script. So it
+/// fails as a program does whose loader finds no library.
+fn refuse_native(path: &[u8]) -> ! {
+    let advice = ": a Linux program cannot start a native one; give it to nova-qemu exec itself\n";
+    if let Ok(errors) = table::get(2) {
+        let mut message = [path, advice.as_bytes()].concat();
+        // The status tells too.
+        let _ = Buffer::lend(&mut message, |message| errors.write(message, None));
+    }
+    family::exit(crate::CANNOT_RUN)
 }
 
 fn load(

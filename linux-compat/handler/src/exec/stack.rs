@@ -6,21 +6,20 @@ use core::arch::x86_64::__cpuid;
 
 use linux_raw_sys::auxvec::*;
 use linux_raw_sys::elf_uapi::elf64_phdr;
-use linux_raw_sys::general::{MINSIGSTKSZ, PROT_NONE, PROT_READ, PROT_WRITE, RLIMIT_STACK};
+use linux_raw_sys::general::{
+    MAP_FIXED, MAP_GROWSDOWN, MINSIGSTKSZ, PROT_NONE, PROT_READ, PROT_WRITE,
+};
 use runtime::abi::PAGE_SIZE;
 
 use super::elf::Loaded;
 use super::{Invocation, MAX_ARGUMENTS};
 use crate::cpu::user::User;
 use crate::errno::*;
+use crate::memory::stacks::{self, GUARD};
 use crate::memory::{Request, SPACE};
 use crate::root::devices::fill_randomly;
-use crate::task::{ids, limits};
+use crate::task::ids;
 use crate::time::TICKS_PER_SECOND;
-
-const LARGEST_STACK: u64 = 1 << 30;
-/// The inaccessible pages below the stack.
-const GUARD: usize = 1 << 20;
 
 /// The lowest address in use.
 struct Stack(usize);
@@ -86,14 +85,17 @@ pub fn build(invocation: &Invocation, program: &Loaded, loader: Option<&Loaded>)
 
 /// Returns its top. Pages take memory only once they are touched.
 fn map() -> Result<usize> {
-    let size = (limits::soft(RLIMIT_STACK).min(LARGEST_STACK) as usize).max(2 * MAX_ARGUMENTS);
-    let (len, mut space) = (GUARD + size.next_multiple_of(PAGE_SIZE), SPACE.lock());
+    let size = stacks::limit().max(2 * MAX_ARGUMENTS);
+    let (len, mut space) = (GUARD + size, SPACE.lock());
     let start = space.map_zeros(Request {
         address: 0,
         len,
         protection: PROT_NONE,
         flags: 0,
     })?;
-    space.protect(start + GUARD..start + len, PROT_READ | PROT_WRITE)?;
+    space.map_zeros(Request {
+        flags: MAP_FIXED | MAP_GROWSDOWN,
+        ..Request::over(start + GUARD..start + len, PROT_READ | PROT_WRITE)
+    })?;
     Ok(start + len)
 }

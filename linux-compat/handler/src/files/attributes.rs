@@ -153,7 +153,7 @@ pub fn fallocate(fd: i32, mode: u32, offset: i64, len: i64) -> Result {
     let mode = u16::try_from(mode).or(Err(EOPNOTSUPP))?;
     let how: Allocation = zerocopy::try_transmute!(mode).or(Err(EOPNOTSUPP))?;
     require(description.can_write(), EBADF)?;
-    require(!matches!(description.object, Object::Stream(_)), ESPIPE)?;
+    require(!matches!(description.object, Object::Stream(..)), ESPIPE)?;
     Ok(description
         .file(ENODEV)?
         .allocate(how, offset as u64, len as u64)?)

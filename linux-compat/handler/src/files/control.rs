@@ -8,14 +8,29 @@ use runtime::flag as native;
 
 use super::place::Place;
 use super::status::Status;
-use super::{Description, Object, locks, table};
+use super::{Description, LISTED, Object, locks, table};
 use crate::calls::unsupported;
 use crate::cpu::user::User;
 use crate::errno::*;
 use crate::streams::terminal;
 
-/// The flags that `F_SETFL` changes.
-const STATUS_FLAGS: u32 = O_APPEND | O_NONBLOCK | O_DIRECT | O_NOATIME;
+/// The flags that `F_SETFL` changes, each with the native flag as which a service keeps it.
+const STATUS_FLAGS: [(u32, usize); 4] = [
+    (O_APPEND, native::O_APPEND),
+    (O_NONBLOCK, native::O_NONBLOCK),
+    (O_DIRECT, native::O_FSYNC),
+    (O_NOATIME, nova_protocol::O_NOATIME),
+];
+/// Says that a service has them all. An open tells it only those that it acts on.
+const ALL_KEPT: usize = native::O_ASYNC;
+
+/// `flags`, with each status flag as `is_set` says.
+fn with_status(flags: u32, is_set: impl Fn(u32, usize) -> bool) -> u32 {
+    (STATUS_FLAGS.into_iter()).fold(flags, |flags, (flag, kept)| match is_set(flag, kept) {
+        true => flags | flag,
+        false => flags & !flag,
+    })
+}
 
 pub fn fcntl(fd: i32, command: u32, argument: usize) -> Result<u32> {
     let description = table::get_any(fd)?;
@@ -43,51 +58,55 @@ pub fn ioctl(fd: i32, request: u32, argument: usize) -> Result {
         (FIOCLEX | FIONCLEX, _) => table::set_close_on_exec(fd, request == FIOCLEX),
         (FIONBIO, _) => {
             let nonblocking = if number.read()? == 0 { 0 } else { O_NONBLOCK };
-            description.set_status_flags(description.flags() & !O_NONBLOCK | nonblocking)
+            description.set_status_flags(
+                description.status_flags()? & !(O_NONBLOCK | FASYNC) | nonblocking,
+            )
         }
-        (FIONREAD, Object::Stream(stream)) => number.write(&(stream.available()? as i32)),
+        (FIONREAD, Object::Stream(stream, _)) => number.write(&(stream.available()? as i32)),
         (FIONREAD, Object::Stored(..) | Object::Root(..)) => {
-            let (size, offset) = (
-                Status::of(&Place::open(fd)?)?.file.size,
-                description.seek(0, SEEK_CUR)?,
-            );
-            number.write(&size.saturating_sub(offset).try_into().unwrap_or(i32::MAX))
+            let file = Status::of(&Place::open(fd)?)?.file;
+            require(file.mode & S_IFMT == S_IFREG, ENOTTY)?;
+            number.write(&(file.size.wrapping_sub(description.seek(0, SEEK_CUR)?) as i32))
         }
-        (_, Object::Stream(stream)) => terminal::ioctl(stream, request, argument),
+        (_, Object::Stream(stream, _)) => terminal::ioctl(stream, request, argument),
         _ => Err(ENOTTY),
     }
 }
 
 impl Description {
-    fn status_flags(&self) -> Result<u32> {
-        // Another process may have changed a stream's.
-        let Object::Stream(stream) = &self.object else {
-            return Ok(self.flags());
-        };
-        Ok(self.flags() & !O_NONBLOCK
-            | if stream.is_nonblocking()? {
-                O_NONBLOCK
-            } else {
-                0
-            })
+    /// Another process may have changed them, so their keeper is asked.
+    pub fn status_flags(&self) -> Result<u32> {
+        let flags = self.flags() & !LISTED;
+        Ok(match &self.object {
+            Object::Stream(stream, _) if stream.is_nonblocking()? => flags | O_NONBLOCK,
+            Object::Stream(..) => flags & !O_NONBLOCK,
+            Object::Stored(file, _) => match file.fd().fcntl(native::F_GETFL, 0)? {
+                all if all & ALL_KEPT != 0 => with_status(flags, |_, kept| all & kept != 0),
+                _ => flags,
+            },
+            _ => flags,
+        })
     }
 
     fn set_status_flags(&self, flags: u32) -> Result {
         require(flags & FASYNC == 0, EINVAL)?;
+        if flags & O_DIRECT != 0 {
+            require(
+                self.file(EINVAL)?.metadata()?.mode & S_IFMT == S_IFREG,
+                EINVAL,
+            )?;
+        }
         match &self.object {
-            Object::Stream(stream) => stream.set_nonblocking(flags & O_NONBLOCK != 0)?,
+            Object::Stream(stream, _) => stream.set_nonblocking(flags & O_NONBLOCK != 0)?,
             Object::Stored(file, _) => {
-                let append = if flags & O_APPEND == 0 {
-                    0
-                } else {
-                    native::O_APPEND
-                };
-                file.fd().fcntl(native::F_SETFL, append)?;
+                let set = STATUS_FLAGS.iter().filter(|(flag, _)| flags & flag != 0);
+                let all = set.fold(ALL_KEPT, |all, (_, kept)| all | kept);
+                file.fd().fcntl(native::F_SETFL, all)?;
             }
             _ => {}
         }
-        self.flags
-            .store(self.flags() & !STATUS_FLAGS | flags & STATUS_FLAGS, Relaxed);
+        let flags = with_status(self.flags(), |flag, _| flags & flag != 0);
+        self.flags.store(flags, Relaxed);
         Ok(())
     }
 }

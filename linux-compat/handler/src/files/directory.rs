@@ -14,7 +14,7 @@ use super::attributes::check_access;
 use super::open::open;
 use super::place::Place;
 use super::status::Status;
-use super::{Description, Object, table};
+use super::{Description, LISTED, Object, table};
 use crate::cpu::user::{Buffer, PathRoom, Text, User};
 use crate::errno::*;
 use crate::root::Node;
@@ -34,6 +34,7 @@ pub fn getdents64(fd: i32, out: User<u8>, len: u32) -> Result<usize> {
         _ => return Err(ENOTDIR),
     };
     out.write_all(&records)?;
+    description.flags.fetch_or(LISTED, Relaxed);
     description
         .position
         .store(last_cookie(&records).unwrap_or(cookie), Relaxed);
@@ -45,16 +46,23 @@ fn list_stored(directory: &File, cookie: u64, room: usize) -> Result<Vec<u8>> {
         vec![0; room],
         [StdFsCallKind::Getdents as u64, cookie, HEADER as u64],
     );
-    let filled = directory
+    let flags = CallFlags::STD_FS | CallFlags::READ;
+    let filled = match directory
         .fd()
-        .call(&mut records, CallFlags::STD_FS | CallFlags::READ, &words)?;
+        .call(&mut records, flags, &words)
+        .map_err(Errno::from)
+    {
+        // It is not open for reading, as every directory is.
+        Err(EBADF) => return Err(ENOTDIR),
+        filled => filled?,
+    };
     records.truncate(filled);
     Ok(records)
 }
 
 fn list_root(directory: &Node, cookie: u64, room: usize) -> Result<Vec<u8>> {
     let mut records = Vec::new();
-    for (next, (name, status)) in (1..).zip(directory.list()?).skip(cookie as usize) {
+    for (next, name, status) in directory.list(cookie)? {
         let len = (HEADER + name.len() + 1).next_multiple_of(8);
         let end = records.len() + len;
         if end > room {
@@ -126,10 +134,10 @@ pub fn path_of(description: &Description) -> Result<Vec<u8>> {
             .concat()
         }
         Object::Root(node, _) => node.path().into(),
-        Object::Device(device) => device.path().into(),
-        Object::Stream(stream) if stream.kind() == nova_linux_client::Kind::Terminal => {
+        Object::Device(device, _) => device.path().into(),
+        Object::Stream(stream, _) if stream.kind() == nova_linux_client::Kind::Terminal => {
             crate::root::Device::Terminal.path().into()
         }
-        Object::Stream(stream) => format!("stream:[{}]", stream.id()).into(),
+        Object::Stream(stream, _) => format!("stream:[{}]", stream.id()).into(),
     })
 }

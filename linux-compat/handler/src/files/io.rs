@@ -8,7 +8,7 @@ use linux_raw_sys::general::*;
 
 use super::place::Place;
 use super::status::Status;
-use super::{Description, Object, table};
+use super::{Description, LISTED, Object, table};
 use crate::cpu::user::{Buffer, User};
 use crate::errno::*;
 use crate::signal;
@@ -34,7 +34,7 @@ impl Description {
         self.check_offset(offset)?;
         require(self.can_read(), EBADF)?;
         match &self.object {
-            Object::Device(device) => device.read(into),
+            Object::Device(device, _) => device.read(into),
             Object::Root(node, contents) => {
                 require(!node.is_directory(), EISDIR)?;
                 let from = offset.unwrap_or(self.position.load(Relaxed));
@@ -60,7 +60,7 @@ impl Description {
     fn write_unstored(&self, from: Buffer, offset: Option<u64>) -> Result<usize> {
         self.check_offset(offset)?;
         require(self.can_write(), EBADF)?;
-        if let Object::Device(device) = self.object {
+        if let Object::Device(device, _) = self.object {
             return device.write(from.len);
         }
         let (stream, mut done) = (self.stream(EBADF)?, 0);
@@ -82,8 +82,7 @@ impl Description {
 
     pub fn seek(&self, offset: i64, whence: u32) -> Result<u64> {
         let size = match &self.object {
-            // A listing's cookie is kept here.
-            Object::Stored(..) if whence == SEEK_CUR && self.flags() & O_DIRECTORY != 0 => 0,
+            Object::Stored(..) if whence == SEEK_CUR && self.flags() & LISTED != 0 => 0,
             Object::Stored(file, _) => {
                 let position = file.fd().seek(offset, whence as usize)?;
                 if whence == SEEK_SET {
@@ -92,8 +91,8 @@ impl Description {
                 }
                 return Ok(position);
             }
-            Object::Stream(_) => return Err(ESPIPE),
-            Object::Device(_) => return Ok(0),
+            Object::Stream(..) => return Err(ESPIPE),
+            Object::Device(..) => return Ok(0),
             Object::Root(_, contents) => contents.len() as u64,
         };
         let position = match whence {
@@ -120,7 +119,10 @@ pub fn at(offset: i64) -> Result<Option<u64>> {
 
 /// The offset of `preadv2` and `pwritev2`. Every write is already as durable as their flags can ask.
 pub fn at_or_current(offset: i64, flags: u32) -> Result<Option<u64>> {
-    require(flags & !(RWF_HIPRI | RWF_DSYNC | RWF_SYNC) == 0, EOPNOTSUPP)?;
+    require(
+        flags & !(RWF_HIPRI | RWF_DSYNC | RWF_SYNC | RWF_APPEND) == 0,
+        EOPNOTSUPP,
+    )?;
     if offset == -1 { Ok(None) } else { at(offset) }
 }
 
@@ -136,15 +138,30 @@ pub fn write(fd: i32, start: User<u8>, len: usize, offset: Option<u64>) -> Resul
 
 pub fn readv(fd: i32, vector: User<Buffer>, count: usize, offset: Option<u64>) -> Result<usize> {
     let description = table::get(fd)?;
-    Vector::read(vector, count)?
-        .scatter(|bytes| Buffer::lend(bytes, |into| description.read(into, offset)))
+    Vector::read(vector, count)?.scatter(|bytes| {
+        match Buffer::lend(bytes, |into| description.read(into, offset)) {
+            Err(EISDIR) if bytes.is_empty() => Ok(0),
+            count => count,
+        }
+    })
 }
 
-pub fn writev(fd: i32, vector: User<Buffer>, count: usize, offset: Option<u64>) -> Result<usize> {
+/// Of `flags`, it heeds `RWF_APPEND`.
+pub fn writev(
+    fd: i32,
+    vector: User<Buffer>,
+    count: usize,
+    offset: Option<u64>,
+    flags: u32,
+) -> Result<usize> {
     let description = table::get(fd)?;
-    Buffer::lend(&mut Vector::read(vector, count)?.gather()?, |from| {
-        description.write(from, offset)
-    })
+    Buffer::lend(
+        &mut Vector::read(vector, count)?.gather()?,
+        |from| match &description.object {
+            Object::Stored(file, _) if flags & RWF_APPEND != 0 => from.append_to(file.fd(), offset),
+            _ => description.write(from, offset),
+        },
+    )
 }
 
 /// The buffers of a vectored call.
@@ -197,13 +214,16 @@ pub fn lseek(fd: i32, offset: i64, whence: u32) -> Result<u64> {
 }
 
 pub fn sendfile(target: i32, source: i32, offset: User<i64>, len: usize) -> Result<usize> {
-    copy(
-        &*table::get(source)?,
-        offset,
-        &*table::get(target)?,
-        User::NULL,
-        len,
-    )
+    let (source, target) = (table::get(source)?, table::get(target)?);
+    require(source.can_read() && target.can_write(), EBADF)?;
+    require(
+        target.mount().is_none() || target.status_flags()? & O_APPEND == 0,
+        EINVAL,
+    )?;
+    match copy(&source, offset, &target, User::NULL, len) {
+        Err(EISDIR) => require(len == 0, EINVAL).map(|()| 0),
+        copied => copied,
+    }
 }
 
 pub fn copy_file_range(
@@ -216,12 +236,13 @@ pub fn copy_file_range(
 ) -> Result<usize> {
     let (source, target) = (table::get(source)?, table::get(target)?);
     require(flags == 0 && target.mount().is_some(), EINVAL)?;
-    require(target.flags() & O_APPEND == 0, EBADF)?;
     let [read, written] = [&source, &target].map(|file| Status::of(&Place::Open(file.clone())));
     let (read, written) = (read?, written?);
     let is_directory = |status: &Status| status.file.mode & S_IFMT == S_IFDIR;
     require(!is_directory(&read) && !is_directory(&written), EISDIR)?;
-    if read.key() == written.key() {
+    require(source.can_read() && target.can_write(), EBADF)?;
+    require(target.status_flags()? & O_APPEND == 0, EBADF)?;
+    if read.is_same_file(&written) {
         let (from, to) = (start_of(&source, from)?, start_of(&target, to)?);
         let len = read.file.size.saturating_sub(from).min(len as u64);
         require(from.abs_diff(to) >= len, EINVAL)?;

@@ -63,7 +63,11 @@ pub fn record(description: &Description, command: u32, argument: User<flock>) ->
                     } else {
                         (held.end - held.start) as i64
                     },
-                    l_pid: held.pid as i32,
+                    l_pid: if held.has_separate_owner {
+                        held.pid as i32
+                    } else {
+                        -1
+                    },
                 },
             },
         ),
@@ -82,7 +86,8 @@ fn bytes_of(file: &File, lock: &flock) -> Result<Range<u64>> {
     require(from >= 0 && to >= 0, EINVAL)?;
     require(to - 1 <= i64::MAX.into(), EOVERFLOW)?;
     let (from, to) = (from as u64, to as u64);
-    Ok(if from == to {
+    // The last byte that there can be stands for the end of the file.
+    Ok(if from == to || to > i64::MAX as u64 {
         from..u64::MAX
     } else {
         from.min(to)..from.max(to)

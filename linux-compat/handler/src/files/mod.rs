@@ -11,6 +11,7 @@ pub mod directory;
 pub mod io;
 pub mod locks;
 pub mod names;
+mod numbers;
 pub mod open;
 pub mod place;
 pub mod status;
@@ -31,6 +32,8 @@ use crate::root::{Device, Node};
 
 /// The flags that matter only while a file is being opened.
 const CREATION_FLAGS: u32 = O_CREAT | O_EXCL | O_NOCTTY | O_TRUNC | O_CLOEXEC;
+/// Our own flag: it is a directory whose position has become a cookie.
+const LISTED: u32 = 1 << 31;
 
 /// A file system that a NOVA service keeps.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,10 +53,13 @@ impl Mount {
     }
 }
 
+/// The file by which a FIFO or a device was opened, if a service keeps one. It has the attributes.
+pub type Special = Option<Arc<Description>>;
+
 pub enum Object {
     Stored(File, Mount),
-    Stream(Stream),
-    Device(Device),
+    Stream(Stream, Special),
+    Device(Device, Special),
     /// A file or directory of the root, with its contents as they were when it was opened.
     Root(Box<Node>, Cow<'static, [u8]>),
 }
@@ -94,7 +100,7 @@ impl Description {
 
     #[inline]
     pub fn can_read(&self) -> bool {
-        self.flags() & (O_WRONLY | O_PATH) == 0
+        self.flags() & O_ACCMODE != O_WRONLY && !self.is_path()
     }
 
     #[inline]
@@ -122,7 +128,7 @@ impl Description {
     /// The server's stream, or else the error `otherwise`.
     pub fn stream(&self, otherwise: Errno) -> Result<&Stream> {
         match &self.object {
-            Object::Stream(stream) => Ok(stream),
+            Object::Stream(stream, _) => Ok(stream),
             _ => Err(otherwise),
         }
     }

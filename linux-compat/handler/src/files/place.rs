@@ -48,14 +48,25 @@ impl<'a> Place<'a> {
 
     /// The file that `fd` has open.
     pub fn open(fd: i32) -> Result<Self> {
-        table::get(fd).map(Self::Open)
+        table::get(fd).map(Self::of)
+    }
+
+    /// The file that `description` has open.
+    #[inline]
+    pub fn of(description: Arc<Description>) -> Self {
+        match &description.object {
+            Object::Stream(_, Some(file)) | Object::Device(_, Some(file)) => {
+                Self::Open(file.clone())
+            }
+            _ => Self::Open(description),
+        }
     }
 
     #[inline(always)]
     pub fn find(directory: i32, path: &'a [u8], flags: u32) -> Result<Self> {
         let follow = flags & AT_SYMLINK_NOFOLLOW == 0;
         match path {
-            [] if flags & AT_EMPTY_PATH != 0 => table::start(directory).map(Self::Open),
+            [] if flags & AT_EMPTY_PATH != 0 => table::start(directory).map(Self::of),
             _ => Self::search(directory, path, follow || path.ends_with(b"/")),
         }
     }

@@ -54,7 +54,7 @@ impl Status {
         };
         Ok(match &description.object {
             Object::Root(node, _) => node.status(),
-            Object::Device(device) => device.status(),
+            Object::Device(device, _) => device.status(),
             _ => {
                 let stream = description.stream(EBADF)?;
                 let kind = match stream.kind() {
@@ -94,18 +94,8 @@ impl Status {
         self.file.mode >> 12
     }
 
-    /// Bytes that no other file has now, by which the server knows a FIFO or a socket.
-    pub fn key(&self) -> [u8; 32] {
-        let Time {
-            seconds,
-            nanoseconds,
-        } = self.file.created;
-        zerocopy::transmute!([
-            self.keeper as u64,
-            self.file.ino,
-            seconds as u64,
-            nanoseconds as u64
-        ])
+    pub fn is_same_file(&self, other: &Self) -> bool {
+        (self.keeper as u32, self.file.ino) == (other.keeper as u32, other.file.ino)
     }
 
     #[inline(always)]
@@ -176,7 +166,7 @@ pub fn fstatat(directory: i32, path: Text, out: User<stat>, flags: u32) -> Resul
 }
 
 pub fn fstat(fd: i32, out: User<stat>) -> Result {
-    out.write(&Status::of(&Place::Open(table::get_any(fd)?))?.to_stat())
+    out.write(&Status::of(&Place::of(table::get_any(fd)?))?.to_stat())
 }
 
 pub fn statx(directory: i32, path: Text, flags: u32, wanted: u32, out: User<statx>) -> Result {
@@ -195,7 +185,7 @@ pub fn statfs(path: Text, out: User<statfs>) -> Result {
 }
 
 pub fn fstatfs(fd: i32, out: User<statfs>) -> Result {
-    out.write(&file_system_of(&Place::Open(table::get_any(fd)?))?)
+    out.write(&file_system_of(&Place::of(table::get_any(fd)?))?)
 }
 
 fn file_system_of(place: &Place) -> Result<statfs> {

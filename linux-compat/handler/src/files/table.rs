@@ -11,18 +11,19 @@ use nova_client::File;
 use runtime::Fd;
 use runtime::sync::{Mutex, MutexGuard};
 
+use super::numbers::Numbers;
 use super::{Description, Mount, Object, locks};
 use crate::errno::*;
 use crate::root::Device;
-use crate::task::limits;
+use crate::task::{THREADS, limits};
 
+const CLOSE_RANGE_UNSHARE: u32 = 2;
 const CLOSE_RANGE_CLOEXEC: u32 = 4;
 const MAX_SPARES: usize = 64;
 
 pub static TABLE: Mutex<Table> = Mutex::new(Table {
     slots: Vec::new(),
-    first_free: 0,
-    reserved: Vec::new(),
+    numbers: Numbers::NONE,
     spares: Vec::new(),
     current: None,
     roots: [None, None],
@@ -36,10 +37,8 @@ struct Slot {
 
 pub struct Table {
     slots: Vec<Option<Slot>>,
-    /// No slot below this is free.
-    first_free: usize,
-    /// The empty slots that have a [`Reservation`].
-    reserved: Vec<usize>,
+    /// Those of the slots that are filled or have a [`Reservation`].
+    numbers: Numbers,
     /// Closed descriptions that nothing else refers to, so that an open need not allocate one.
     spares: Vec<Arc<Description>>,
     current: Option<Arc<Description>>,
@@ -57,7 +56,10 @@ impl Table {
     /// The process has just been forked, and the calling thread holds no description.
     #[expect(unsafe_code, reason = "it corrects reference counts")]
     pub unsafe fn after_fork(&mut self) {
-        self.reserved.clear();
+        self.numbers = Numbers::NONE;
+        for fd in (0..self.slots.len()).filter(|&fd| self.slots[fd].is_some()) {
+            self.numbers.take(fd);
+        }
         for owner in self.lock_owners.iter_mut().filter_map(Option::take) {
             drop(Fd::from_raw(ManuallyDrop::new(owner).fd().raw()));
         }
@@ -85,19 +87,11 @@ impl Table {
     }
 
     #[inline]
-    fn free_from(&self, lowest: usize) -> Result<usize> {
-        let mut fd = lowest.max(self.first_free);
-        while matches!(self.slots.get(fd), Some(Some(_))) || self.reserved.contains(&fd) {
-            fd += 1;
-        }
-        require(fd < limit(), EMFILE).map(|()| fd)
-    }
-
-    #[inline]
-    fn release(&mut self, fd: usize) {
-        if let Some(index) = self.reserved.iter().position(|&reserved| reserved == fd) {
-            self.reserved.swap_remove(index);
-        }
+    fn take_number(&mut self, lowest: usize) -> Result<usize> {
+        let free = self.numbers.free_from(lowest);
+        let fd = free.filter(|&fd| fd < limit()).ok_or(EMFILE)?;
+        self.numbers.take(fd);
+        Ok(fd)
     }
 
     #[inline]
@@ -105,7 +99,6 @@ impl Table {
         if fd >= self.slots.len() {
             self.slots.resize_with(fd + 1, || None);
         }
-        self.first_free += usize::from(fd == self.first_free);
         self.slots[fd].replace(slot)
     }
 }
@@ -151,12 +144,15 @@ pub fn set_root(mount: Mount, directory: Arc<Description>) {
     TABLE.lock().roots[mount as usize] = Some(directory);
 }
 
-/// The open descriptors, in order.
-pub fn descriptors() -> Vec<i32> {
-    (0..)
-        .zip(&TABLE.lock().slots)
-        .filter_map(|(fd, slot)| slot.as_ref().map(|_| fd))
-        .collect()
+/// The open descriptors from `first` to `last`, each looked for only when it is wanted.
+pub fn descriptors(first: u32, last: u32) -> impl Iterator<Item = i32> {
+    let mut next = first as usize;
+    core::iter::from_fn(move || {
+        let slots = &TABLE.lock().slots;
+        let fd = (next..slots.len().min(last as usize + 1)).find(|&fd| slots[fd].is_some())?;
+        next = fd + 1;
+        Some(fd as i32)
+    })
 }
 
 /// Gives it the lowest free descriptor. Of `flags`, only `O_CLOEXEC` counts.
@@ -171,10 +167,7 @@ pub struct Reservation(usize);
 impl Reservation {
     #[inline(always)]
     pub fn new() -> Result<Self> {
-        let mut table = TABLE.lock();
-        let fd = table.free_from(0)?;
-        table.reserved.push(fd);
-        Ok(Self(fd))
+        TABLE.lock().take_number(0).map(Self)
     }
 
     /// Of `flags`, only `O_CLOEXEC` counts.
@@ -201,7 +194,6 @@ impl Reservation {
     #[inline(always)]
     fn fill_in(self, table: &mut Table, description: Arc<Description>, flags: u32) -> i32 {
         let (fd, close_on_exec) = (ManuallyDrop::new(self).0, flags & O_CLOEXEC != 0);
-        table.release(fd);
         table.replace(
             fd,
             Slot {
@@ -215,14 +207,14 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        TABLE.lock().release(self.0);
+        TABLE.lock().numbers.free(self.0);
     }
 }
 
 #[inline]
 pub fn insert_from(lowest: usize, description: Arc<Description>, flags: u32) -> Result<i32> {
     let mut table = TABLE.lock();
-    let fd = table.free_from(lowest)?;
+    let fd = table.take_number(lowest)?;
     table.replace(
         fd,
         Slot {
@@ -248,13 +240,14 @@ pub fn close(fd: i32) -> Result {
         .get_mut(fd as usize)
         .and_then(Option::take)
         .ok_or(EBADF)?;
-    table.first_free = table.first_free.min(fd as usize);
+    table.numbers.free(fd as usize);
     let mut description = slot.description;
     if table.lock_owners.iter().any(Option::is_some) {
         MutexGuard::unlocked(&mut table, || locks::release_on_close(&description));
     }
     let last = Arc::get_mut(&mut description).filter(|_| table.spares.len() < MAX_SPARES);
-    match last.map(|last| core::mem::replace(&mut last.object, Object::Device(Device::Null))) {
+    match last.map(|last| core::mem::replace(&mut last.object, Object::Device(Device::Null, None)))
+    {
         Some(_closed) => {
             table.spares.push(description);
             drop(table);
@@ -265,13 +258,15 @@ pub fn close(fd: i32) -> Result {
 }
 
 pub fn close_range(first: u32, last: u32, flags: u32) -> Result {
-    require(first <= last && flags & !CLOSE_RANGE_CLOEXEC == 0, EINVAL)?;
-    for fd in descriptors()
-        .into_iter()
-        .filter(|&fd| (first..=last).contains(&(fd as u32)))
-    {
+    // Threads cannot have tables of their own, and a lone one has that already.
+    let known = match THREADS.lock().len() {
+        1 => CLOSE_RANGE_CLOEXEC | CLOSE_RANGE_UNSHARE,
+        _ => CLOSE_RANGE_CLOEXEC,
+    };
+    require(first <= last && flags & !known == 0, EINVAL)?;
+    for fd in descriptors(first, last) {
         // Another thread may have closed it meanwhile.
-        let _ = if flags == 0 {
+        let _ = if flags & CLOSE_RANGE_CLOEXEC == 0 {
             close(fd)
         } else {
             set_close_on_exec(fd, true)
@@ -281,10 +276,7 @@ pub fn close_range(first: u32, last: u32, flags: u32) -> Result {
 }
 
 pub fn close_for_exec() {
-    for fd in descriptors()
-        .into_iter()
-        .filter(|&fd| closes_on_exec(fd) == Ok(true))
-    {
+    for fd in descriptors(0, u32::MAX).filter(|&fd| closes_on_exec(fd) == Ok(true)) {
         let _ = close(fd);
     }
 }
@@ -309,7 +301,9 @@ pub fn dup3(old: i32, new: i32, flags: u32) -> Result<i32> {
         close_on_exec: flags != 0,
     };
     let mut table = TABLE.lock();
-    require(!table.reserved.contains(&(new as usize)), EBUSY)?;
+    let is_reserved = table.numbers.is_taken(new as usize) && table.slot(new).is_err();
+    require(!is_reserved, EBUSY)?;
+    table.numbers.take(new as usize);
     let replaced = table.replace(new as usize, slot);
     drop(table);
     if let Some(slot) = replaced {

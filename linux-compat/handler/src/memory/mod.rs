@@ -5,12 +5,15 @@ mod regions;
 pub mod segments;
 #[expect(unsafe_code, reason = "raw changes to the address space")]
 mod space;
+pub mod stacks;
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
 use linux_raw_sys::general::*;
 pub use regions::Backing;
+use runtime::Fd;
 use runtime::abi::PAGE_SIZE;
 use runtime::abi::memory::USER_END;
 use runtime::capability::Capability;
@@ -18,7 +21,7 @@ pub use space::{HEAP_START, Request, SPACE, Space};
 
 use crate::calls::unsupported;
 use crate::errno::*;
-use crate::files::{Description, Object, table};
+use crate::files::{Description, Mount, Object, table};
 use crate::root::{self, Device};
 
 const PROTECTIONS: u32 = PROT_READ | PROT_WRITE | PROT_EXEC;
@@ -29,6 +32,7 @@ const KNOWN_FLAGS: u32 = MAP_TYPE
     | MAP_32BIT
     | MAP_DENYWRITE
     | MAP_EXECUTABLE
+    | MAP_GROWSDOWN
     | MAP_LOCKED
     | MAP_NORESERVE
     | MAP_POPULATE
@@ -73,18 +77,11 @@ pub fn mmap(
     fd: i32,
     offset: u64,
 ) -> Result<usize> {
-    require(len > 0 && offset.is_multiple_of(PAGE_SIZE as u64), EINVAL)?;
-    require(
-        matches!(
-            flags & MAP_TYPE,
-            MAP_PRIVATE | MAP_SHARED | MAP_SHARED_VALIDATE
-        ),
-        EINVAL,
-    )?;
-    if flags & MAP_TYPE == MAP_SHARED_VALIDATE {
-        require(flags & MAP_ANONYMOUS == 0, EINVAL)?;
-        require(flags & !KNOWN_FLAGS == 0, EOPNOTSUPP)?;
-    }
+    require(offset.is_multiple_of(PAGE_SIZE as u64), EINVAL)?;
+    let file = (flags & MAP_ANONYMOUS == 0)
+        .then(|| table::get(fd))
+        .transpose()?;
+    require(len > 0, EINVAL)?;
     if flags & (MAP_HUGETLB | MAP_32BIT) != 0 {
         return Err(unsupported(
             "mmap flag",
@@ -108,11 +105,22 @@ pub fn mmap(
         protection: protection & PROTECTIONS,
         flags,
     };
-    if flags & MAP_ANONYMOUS != 0 {
-        return map_anonymous(&mut SPACE.lock(), request);
+    let space = &mut *SPACE.lock();
+    require(
+        flags & MAP_FIXED_NOREPLACE == 0 || space.regions.is_free(&range),
+        EEXIST,
+    )?;
+    match (flags & MAP_TYPE, file) {
+        (MAP_PRIVATE, None) if flags & MAP_GROWSDOWN != 0 => stacks::map(space, request),
+        (MAP_PRIVATE | MAP_SHARED, None) if flags & MAP_GROWSDOWN == 0 => {
+            map_anonymous(space, request)
+        }
+        (MAP_SHARED_VALIDATE, Some(_)) if flags & !KNOWN_FLAGS != 0 => Err(EOPNOTSUPP),
+        (MAP_PRIVATE | MAP_SHARED | MAP_SHARED_VALIDATE, Some(file)) => {
+            map_file(space, request, &file, offset)
+        }
+        _ => Err(EINVAL),
     }
-    let file = table::get(fd)?;
-    map_file(&mut SPACE.lock(), request, &file, offset)
 }
 
 fn map_anonymous(space: &mut Space, request: Request) -> Result<usize> {
@@ -127,36 +135,56 @@ fn map_anonymous(space: &mut Space, request: Request) -> Result<usize> {
     )
 }
 
+/// It keeps a descriptor, with which `MADV_DONTNEED` maps the file afresh.
+fn private_file(file: &Fd, offset: u64) -> Result<Backing> {
+    let origin = (offset as usize).wrapping_neg();
+    Ok(Backing::PrivateFile(
+        Arc::new(file.try_clone().or(Err(ENOMEM))?),
+        origin,
+    ))
+}
+
 pub fn map_file(
     space: &mut Space,
-    request: Request,
+    mut request: Request,
     file: &Description,
     offset: u64,
 ) -> Result<usize> {
-    require(file.can_read(), EACCES)?;
-    let is_shared = request.flags & MAP_SHARED != 0;
-    // The kernel would populate as if by stores, which fill holes and copy a snapshot's pages.
-    let unwanted = match is_shared && request.protection & PROT_WRITE != 0 {
-        true => MAP_POPULATE,
-        false => 0,
-    };
+    let has = |flag| request.flags & flag != 0;
+    let is_shared = has(MAP_SHARED);
+    let stores = is_shared && request.protection & PROT_WRITE != 0;
+    // Only the NVDIMM keeps a store once it has left the caches.
+    let is_persistent = file.mount() == Some(Mount::Nova);
+    require(!(is_shared && has(MAP_SYNC)) || is_persistent, EOPNOTSUPP)?;
+    require(file.can_read() && (file.can_write() || !stores), EACCES)?;
+    if has(MAP_GROWSDOWN) {
+        let is_file = |file: &nova_client::File| {
+            file.metadata()
+                .is_ok_and(|file| file.mode & S_IFMT == S_IFREG)
+        };
+        return Err(if file.file(EINVAL).map_or(true, is_file) {
+            EINVAL
+        } else {
+            ENODEV
+        });
+    }
     match &file.object {
-        Object::Stored(file, _) => space.map(
-            Request {
-                flags: request.flags & !unwanted,
-                ..request
-            },
-            file.fd(),
-            offset,
-            if is_shared {
-                Backing::Shared
-            } else {
-                Backing::PrivateFile
-            },
-        ),
-        Object::Device(Device::Zero) => map_anonymous(space, request),
+        Object::Stored(file, _) if is_shared => {
+            if stores {
+                // The kernel would populate as if by stores, which fill holes and copy a snapshot's pages.
+                request.flags &= !(MAP_POPULATE | MAP_LOCKED);
+            }
+            space.map(request, file.fd(), offset, Backing::Shared)
+        }
+        Object::Stored(file, _) => {
+            space.map(request, file.fd(), offset, private_file(file.fd(), offset)?)
+        }
+        Object::Device(Device::Zero, _) if is_shared && !file.can_write() => {
+            let zeros = Capability::create_memory(request.len as u64)?;
+            space.map(request, zeros.fd(), 0, Backing::ReadOnly)
+        }
+        Object::Device(Device::Zero, _) => map_anonymous(space, request),
         Object::Root(node, _) => {
-            require(!is_shared || request.protection & PROT_WRITE == 0, EACCES)?;
             let contents = node.host_contents().ok_or(ENODEV)?;
             let len = contents
                 .len()
@@ -169,13 +197,13 @@ pub fn map_file(
                 ..request
             })?;
             if len > 0 {
+                let (memory, offset) = (root::host_memory(), contents.start as u64 + offset);
+                let backing = match is_shared {
+                    true => Backing::ReadOnly,
+                    false => private_file(memory, offset)?,
+                };
                 let part = Request::over(start..start + len, request.protection);
-                space.map(
-                    part,
-                    root::host_memory(),
-                    contents.start as u64 + offset,
-                    Backing::PrivateFile,
-                )?;
+                space.map(part, memory, offset, backing)?;
             }
             Ok(start)
         }
@@ -190,12 +218,17 @@ pub fn munmap(address: usize, len: usize) -> Result {
 
 pub fn mprotect(address: usize, len: usize, protection: u32) -> Result {
     require(protection & !(PROTECTIONS | PROT_GROWSDOWN) == 0, EINVAL)?;
-    let range = pages(address, len, ENOMEM)?;
-    if range.is_empty() {
-        Ok(())
-    } else {
-        SPACE.lock().protect(range, protection & PROTECTIONS)
+    let (mut range, mut space) = (pages(address, len, ENOMEM)?, SPACE.lock());
+    if protection & PROT_GROWSDOWN != 0 && !range.is_empty() {
+        let regions = &space.regions;
+        let first = regions.find(address).or(regions.after(address));
+        let first = first
+            .filter(|first| first.range.start < range.end)
+            .ok_or(ENOMEM)?;
+        require(first.backing == Backing::Stack, EINVAL)?;
+        range.start = first.range.start;
     }
+    space.protect(range, protection & PROTECTIONS)
 }
 
 pub fn mremap(
@@ -226,28 +259,24 @@ pub fn mremap(
 
 pub fn madvise(address: usize, len: usize, advice: u32) -> Result {
     let (range, mut space) = (pages(address, len, EINVAL)?, SPACE.lock());
-    let parts = space.regions.covering(&range).ok_or(ENOMEM)?;
     match advice {
-        MADV_FREE if parts.iter().any(|part| part.backing != Backing::Zeros) => Err(EINVAL),
-        MADV_DONTNEED | MADV_FREE
-            if parts
-                .iter()
-                .all(|part| part.backing != Backing::PrivateFile) =>
-        {
-            let mut private = parts
-                .into_iter()
-                .filter(|part| part.backing == Backing::Zeros);
-            private.try_for_each(|part| {
-                space
-                    .map_zeros(Request::over(part.range, part.protection))
-                    .map(drop)
-            })
+        MADV_DONTNEED | MADV_FREE => {
+            for part in space.regions.within(&range) {
+                require(
+                    advice == MADV_DONTNEED || part.backing.is_anonymous(),
+                    EINVAL,
+                )?;
+                if part.backing.is_private() {
+                    space.discard(part)?;
+                }
+            }
         }
         // These steer caching, swapping and core dumps, of which there are none.
         MADV_NORMAL | MADV_RANDOM | MADV_SEQUENTIAL | MADV_WILLNEED | MADV_HUGEPAGE
-        | MADV_NOHUGEPAGE | MADV_DONTDUMP | MADV_DODUMP | MADV_COLD | MADV_PAGEOUT => Ok(()),
-        _ => Err(unsupported("madvise", advice, EINVAL)),
+        | MADV_NOHUGEPAGE | MADV_DONTDUMP | MADV_DODUMP | MADV_COLD | MADV_PAGEOUT => {}
+        _ => return Err(unsupported("madvise", advice, EINVAL)),
     }
+    require(space.regions.covers(&range), ENOMEM)
 }
 
 /// No page is ever swapped out.
@@ -282,7 +311,7 @@ pub fn describe() -> Vec<u8> {
             letter(PROT_WRITE, 'w'),
             letter(PROT_EXEC, 'x'),
         ];
-        let sharing = if matches!(region.backing, Backing::Zeros | Backing::PrivateFile) {
+        let sharing = if region.backing.is_private() {
             'p'
         } else {
             's'

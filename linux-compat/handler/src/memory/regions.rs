@@ -1,9 +1,12 @@
 //! The list of the program's mappings. The kernel has its own, which also holds the handler's.
 
 use alloc::collections::BTreeMap;
+use alloc::collections::btree_map::Entry;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
+
+use runtime::Fd;
 
 use super::segments::Attachment;
 
@@ -11,9 +14,34 @@ use super::segments::Attachment;
 pub enum Backing {
     /// Private memory that starts as zeros.
     Zeros,
-    PrivateFile,
+    /// The same, but it grows downwards.
+    Stack,
+    /// With the address at which the start of the file would lie.
+    PrivateFile(Arc<Fd>, usize),
     Shared,
+    /// Shared with a file that is not open for writing, by a mapping that the kernel would let be written.
+    ReadOnly,
     Segment(Arc<Attachment>),
+}
+
+impl Backing {
+    pub fn is_anonymous(&self) -> bool {
+        matches!(self, Self::Zeros | Self::Stack)
+    }
+
+    pub fn is_private(&self) -> bool {
+        self.is_anonymous() || matches!(self, Self::PrivateFile(..))
+    }
+
+    /// That of the same pages, once they have moved up by `distance`.
+    pub fn moved(self, distance: usize) -> Self {
+        match self {
+            Self::PrivateFile(file, origin) => {
+                Self::PrivateFile(file, origin.wrapping_add(distance))
+            }
+            other => other,
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -41,6 +69,14 @@ impl Regions {
         region.range.contains(&address).then_some(region)
     }
 
+    /// The first that starts above `address`.
+    pub fn after(&self, address: usize) -> Option<&Region> {
+        self.0
+            .range(address.saturating_add(1)..)
+            .next()
+            .map(|(_, region)| region)
+    }
+
     /// The parts of regions that lie in `range`, in order.
     pub fn within(&self, range: &Range<usize>) -> Vec<Region> {
         let first = self
@@ -55,6 +91,11 @@ impl Regions {
             .map(|(_, region)| part(region))
             .filter(|part| !part.range.is_empty())
             .collect()
+    }
+
+    pub fn is_free(&self, range: &Range<usize>) -> bool {
+        let last = self.0.range(..range.end).next_back();
+        last.is_none_or(|(_, region)| region.range.end <= range.start)
     }
 
     /// Whether all of `range` is mapped.
@@ -82,6 +123,14 @@ impl Regions {
             && (below.protection, &below.backing) == (region.protection, &region.backing)
         {
             region.range.start = below.range.start;
+        }
+        // A stack's limit is on the whole of it.
+        if region.backing == Backing::Stack
+            && let Entry::Occupied(above) = self.0.entry(region.range.end)
+            && (above.get().protection, &above.get().backing)
+                == (region.protection, &region.backing)
+        {
+            region.range.end = above.remove().range.end;
         }
         self.0.insert(region.range.start, region);
     }

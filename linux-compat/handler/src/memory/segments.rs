@@ -14,13 +14,17 @@ use crate::task::server;
 
 const SHM_RDONLY: u32 = 0o10000;
 const SHM_RND: u32 = 0o20000;
+const SHM_HUGETLB: u32 = 0o4000;
 const IPC_RMID: u32 = 0;
 const IPC_STAT: u32 = 2;
 
 data!(SegmentStatus);
 
 /// Counts at the server until the last of its pages is unmapped.
-pub struct Attachment(u32);
+pub struct Attachment {
+    id: u32,
+    len: usize,
+}
 
 impl PartialEq for Attachment {
     fn eq(&self, other: &Self) -> bool {
@@ -30,11 +34,14 @@ impl PartialEq for Attachment {
 
 impl Drop for Attachment {
     fn drop(&mut self) {
-        let _ = server().shm_detach(self.0);
+        let _ = server().shm_detach(self.id);
     }
 }
 
 pub fn shmget(key: i32, size: u64, flags: u32) -> Result<u32> {
+    if flags & SHM_HUGETLB != 0 {
+        return Err(unsupported("shmget flag", SHM_HUGETLB, ENOMEM));
+    }
     Ok(server().shm_get(key, size, flags)?)
 }
 
@@ -42,7 +49,10 @@ pub fn shmat(id: u32, address: usize, flags: u32) -> Result<usize> {
     require(flags & !(SHM_RDONLY | SHM_RND) == 0, EINVAL)?;
     let read_only = flags & SHM_RDONLY != 0;
     let (memory, len) = server().shm_attach(id, read_only)?;
-    let backing = Backing::Segment(Arc::new(Attachment(id)));
+    let backing = Backing::Segment(Arc::new(Attachment {
+        id,
+        len: len as usize,
+    }));
     let address = if flags & SHM_RND == 0 {
         address
     } else {
@@ -70,16 +80,14 @@ pub fn shmdt(address: usize) -> Result {
         .regions
         .find(address)
         .filter(|region| region.range.start == address);
-    let backing = first
-        .map(|region| region.backing.clone())
-        .filter(|backing| matches!(backing, Backing::Segment(_)))
-        .ok_or(EINVAL)?;
-    let parts = space
-        .regions
-        .all()
-        .filter(|region| region.backing == backing);
-    let ranges = alloc::vec::Vec::from_iter(parts.map(|region| region.range.clone()));
-    ranges.into_iter().try_for_each(|range| space.unmap(range))
+    let Some(backing @ Backing::Segment(attachment)) = first.map(|region| &region.backing) else {
+        return Err(EINVAL);
+    };
+    let mut parts = space.regions.within(&(address..address + attachment.len));
+    parts.retain(|part| part.backing == *backing);
+    parts
+        .into_iter()
+        .try_for_each(|part| space.unmap(part.range))
 }
 
 pub fn shmctl(id: u32, command: u32, out: User<SegmentStatus>) -> Result {

@@ -1,9 +1,11 @@
 //! The program's part of the address space. Each change goes to the kernel and to the list alike.
 
+use alloc::vec::Vec;
 use core::ops::Range;
 
 use linux_raw_sys::general::{
-    MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_POPULATE, MAP_SYNC, PROT_EXEC, PROT_READ, PROT_WRITE,
+    MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_GROWSDOWN, MAP_LOCKED, MAP_POPULATE, MAP_SYNC, PROT_EXEC,
+    PROT_READ, PROT_WRITE,
 };
 use runtime::Fd;
 use runtime::abi::NO_FD;
@@ -53,13 +55,22 @@ impl Request {
             flags: MAP_FIXED,
         }
     }
+
+    pub fn is_fixed(&self) -> bool {
+        self.flags & (MAP_FIXED | MAP_FIXED_NOREPLACE) != 0
+    }
 }
 
 impl Space {
     pub fn map_zeros(&mut self, request: Request) -> Result<usize> {
-        self.map_raw(request, NO_FD, 0, Backing::Zeros)
+        let backing = match request.flags & MAP_GROWSDOWN {
+            0 => Backing::Zeros,
+            _ => Backing::Stack,
+        };
+        self.map_raw(request, NO_FD, 0, backing)
     }
 
+    /// `backing` is as for a mapping at address 0.
     pub fn map(
         &mut self,
         request: Request,
@@ -83,7 +94,7 @@ impl Space {
             protection,
             flags: wanted,
         } = request;
-        let is_private = matches!(backing, Backing::Zeros | Backing::PrivateFile);
+        let is_private = backing.is_private() || backing == Backing::ReadOnly;
         let mut flags = rights(protection)
             | if is_private {
                 MapFlags::MAP_PRIVATE
@@ -95,13 +106,14 @@ impl Space {
             [
                 (MAP_FIXED, MapFlags::MAP_FIXED),
                 (MAP_FIXED_NOREPLACE, MapFlags::MAP_FIXED_NOREPLACE),
-                (MAP_POPULATE, native::MAP_POPULATE),
+                (MAP_POPULATE | MAP_LOCKED, native::MAP_POPULATE),
                 (MAP_SYNC, native::MAP_SYNC),
             ],
         );
-        if wanted & (MAP_FIXED | MAP_FIXED_NOREPLACE) == MAP_FIXED {
-            self.claim(address..address + len)?;
-        }
+        let replaced = match wanted & (MAP_FIXED | MAP_FIXED_NOREPLACE) {
+            MAP_FIXED => address..address + len,
+            _ => 0..0,
+        };
         let map = Map {
             offset: offset as usize,
             size: len,
@@ -109,34 +121,43 @@ impl Space {
             address,
         };
         // SAFETY: whatever it replaces is the program's.
-        let start = unsafe { syscall(SYS_FMAP, [fd, &raw const map as usize, size_of::<Map>()]) }?;
+        let start = self.replacing(replaced, || unsafe {
+            syscall(SYS_FMAP, [fd, &raw const map as usize, size_of::<Map>()])
+        })?;
         self.regions.insert(Region {
             range: start..start + len,
             protection,
-            backing,
+            backing: backing.moved(start),
         });
         Ok(start)
     }
 
-    /// Reserves the gaps in `range`, and so fails if the handler's own memory lies in one.
-    fn claim(&mut self, range: Range<usize>) -> Result {
-        let mut next = range.start;
-        let mapped = self
-            .regions
-            .within(&range)
-            .into_iter()
-            .map(|region| region.range);
-        for part in mapped.chain(core::iter::once(range.end..range.end)) {
-            if next < part.start {
-                self.map_zeros(Request {
-                    flags: MAP_FIXED_NOREPLACE,
-                    ..Request::over(next..part.start, 0)
-                })
-                .or(Err(ENOMEM))?;
-            }
+    /// Runs `call` with the gaps in `range` reserved, and so fails if the handler's own memory lies in one.
+    fn replacing(
+        &mut self,
+        range: Range<usize>,
+        call: impl FnOnce() -> runtime::Result<usize>,
+    ) -> Result<usize> {
+        if range.is_empty() {
+            return Ok(call()?);
+        }
+        let (mut next, mut gaps) = (range.start, Vec::new());
+        let mapped = self.regions.within(&range).into_iter();
+        for part in
+            (mapped.map(|region| region.range)).chain(core::iter::once(range.end..range.end))
+        {
+            gaps.extend((next < part.start).then_some(next..part.start));
             next = part.end;
         }
-        Ok(())
+        let reserved = gaps.iter().try_for_each(|gap| {
+            let request = Request {
+                flags: MAP_FIXED_NOREPLACE,
+                ..Request::over(gap.clone(), 0)
+            };
+            self.map_zeros(request).map(drop).or(Err(ENOMEM))
+        });
+        (reserved.and_then(|()| Ok(call()?)))
+            .inspect_err(|_| gaps.into_iter().for_each(|gap| _ = self.unmap(gap)))
     }
 
     pub fn unmap(&mut self, range: Range<usize>) -> Result {
@@ -148,19 +169,45 @@ impl Space {
         Ok(())
     }
 
-    pub fn protect(&mut self, range: Range<usize>, protection: u32) -> Result {
-        let parts = self.regions.covering(&range).ok_or(ENOMEM)?;
-        // SAFETY: the pages are the program's.
-        unsafe {
-            syscall(
-                SYS_MPROTECT,
-                [range.start, range.len(), rights(protection).bits()],
-            )
-        }?;
-        parts
-            .into_iter()
-            .for_each(|part| self.regions.insert(Region { protection, ..part }));
+    /// As on Linux, a failure leaves the pages before it changed.
+    pub fn protect(&mut self, mut range: Range<usize>, protection: u32) -> Result {
+        while !range.is_empty() {
+            let region = self.regions.find(range.start).ok_or(ENOMEM)?;
+            let (part, backing) = (
+                range.start..region.range.end.min(range.end),
+                region.backing.clone(),
+            );
+            require(
+                backing != Backing::ReadOnly || protection & PROT_WRITE == 0,
+                EACCES,
+            )?;
+            // SAFETY: the pages are the program's.
+            unsafe {
+                syscall(
+                    SYS_MPROTECT,
+                    [part.start, part.len(), rights(protection).bits()],
+                )
+            }?;
+            range.start = part.end;
+            self.regions.insert(Region {
+                range: part,
+                protection,
+                backing,
+            });
+        }
         Ok(())
+    }
+
+    /// Drops what has been stored to a private region.
+    pub fn discard(&mut self, region: Region) -> Result {
+        let start = region.range.start;
+        let request = Request::over(region.range, region.protection);
+        let (fd, offset) = match &region.backing {
+            Backing::PrivateFile(file, origin) => (file.raw(), start.wrapping_sub(*origin)),
+            _ => (NO_FD, 0),
+        };
+        let backing = region.backing.moved(start.wrapping_neg());
+        self.map_raw(request, fd, offset as u64, backing).map(drop)
     }
 
     /// Gives `old` the length `len`, at `target` if there is one. Returns where it is.
@@ -177,23 +224,25 @@ impl Space {
             .and_then(|mut parts| parts.pop())
             .ok_or(EFAULT)?;
         let flags = match target {
-            Some(target) => self
-                .claim(target..target + len)
-                .map(|()| MremapFlags::FIXED_REPLACE.bits())?,
+            Some(_) => MremapFlags::FIXED_REPLACE.bits(),
             None if may_move => 0,
             None => MREMAP_IN_PLACE,
         };
         // SAFETY: the pages that it moves, and any that it replaces, are the program's.
-        let start = unsafe {
-            syscall(
-                SYS_MREMAP,
-                [old.start, old.len(), target.unwrap_or(0), len, flags],
-            )
-        }?;
+        let start = self.replacing(
+            target.map_or(0..0, |target| target..target + len),
+            || unsafe {
+                syscall(
+                    SYS_MREMAP,
+                    [old.start, old.len(), target.unwrap_or(0), len, flags],
+                )
+            },
+        )?;
         self.regions.remove(&old);
         self.regions.insert(Region {
             range: start..start + len,
-            ..region
+            protection: region.protection,
+            backing: region.backing.moved(start.wrapping_sub(old.start)),
         });
         Ok(start)
     }

@@ -6,8 +6,8 @@ use linux_raw_sys::general::{GRND_INSECURE, GRND_NONBLOCK, GRND_RANDOM, S_IFCHR}
 
 use crate::cpu::user::{Buffer, User};
 use crate::errno::*;
-use crate::files::Object;
 use crate::files::status::{Keeper, Status};
+use crate::files::{Object, Special};
 use crate::task::server;
 
 /// How often to ask the CPU for a random word before giving up, as Intel advises.
@@ -61,10 +61,10 @@ impl Device {
         status
     }
 
-    pub fn open(self) -> Result<Object> {
+    pub fn open(self, file: Special) -> Result<Object> {
         Ok(match self {
-            Self::Terminal => Object::Stream(server().terminal()?),
-            _ => Object::Device(self),
+            Self::Terminal => Object::Stream(server().terminal()?, file),
+            _ => Object::Device(self, file),
         })
     }
 

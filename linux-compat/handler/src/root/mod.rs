@@ -25,7 +25,7 @@ use crate::errno::*;
 use crate::files::place::Place;
 use crate::files::status::{Keeper, Status};
 use crate::files::{Mount, Object, directory, table};
-use crate::task::pid;
+use crate::task::{ids, pid};
 
 pub const MAX_SYMLINKS: usize = 40;
 const DESCRIPTORS: &str = "/proc/self/fd";
@@ -232,10 +232,15 @@ impl Node {
 
     pub fn open(&self, flags: u32) -> Result<Object> {
         require(flags & O_DIRECTORY == 0 || self.is_directory(), ENOTDIR)?;
+        require(flags & O_NOATIME == 0 || ids::effective().0 == 0, EPERM)?;
+        require(
+            flags & O_DIRECT == 0 || self.host_contents().is_some(),
+            EINVAL,
+        )?;
         let contents = match &self.kind {
             _ if flags & O_PATH != 0 => Cow::default(),
             _ if self.mode() & S_IFMT == S_IFLNK => return Err(ELOOP),
-            Kind::Device(device) => return device.open(),
+            Kind::Device(device) => return device.open(None),
             _ if flags & (O_ACCMODE | O_TRUNC) != O_RDONLY => {
                 return Err(if self.is_directory() && flags & __O_TMPFILE == 0 {
                     EISDIR
@@ -250,8 +255,8 @@ impl Node {
         Ok(Object::Root(self.clone().into(), contents))
     }
 
-    /// A directory's entries, in order of name.
-    pub fn list(&self) -> Result<Vec<(Vec<u8>, Status)>> {
+    /// A directory's entries after `cookie`, each with its own cookie.
+    pub fn list(&self, cookie: u64) -> Result<impl Iterator<Item = (u64, Vec<u8>, Status)>> {
         require(self.is_directory(), ENOTDIR)?;
         let paths = host_files()
             .entries()
@@ -262,13 +267,17 @@ impl Node {
             .map(Vec::from)
             .collect();
         names.extend([b".".into(), b"..".into()]);
-        if self.path == DESCRIPTORS.as_bytes() {
-            names.extend(table::descriptors().iter().map(|fd| fd.to_string().into()));
-        }
-        Ok(names
-            .into_iter()
-            .filter_map(|name| self.child(&name).map(|node| (name, node.status())))
-            .collect())
+        // A descriptor's cookie follows from its number, so closing one skips no other.
+        let count = names.len() as u64;
+        let first = cookie.saturating_sub(count).try_into().unwrap_or(u32::MAX);
+        let descriptors = table::descriptors(first, u32::MAX)
+            .take_while(|_| self.path == DESCRIPTORS.as_bytes())
+            .map(move |fd| (count + fd as u64 + 1, fd.to_string().into_bytes()));
+        let all = (1..).zip(names).skip(cookie as usize).chain(descriptors);
+        Ok(all.filter_map(|(cookie, name)| {
+            let status = self.child(&name)?.status();
+            Some((cookie, name, status))
+        }))
     }
 }
 
@@ -285,7 +294,7 @@ pub fn walk(mut node: Node, path: &[u8], follow: bool) -> Result<Place<'static>>
         let start = match node.kind {
             Kind::Mount(mount) if name != b".." => Some(table::root(mount)?),
             Kind::Descriptor(fd) if rest.is_empty() && follow => {
-                return table::get_any(fd).map(Place::Open);
+                return table::get_any(fd).map(Place::of);
             }
             Kind::Descriptor(fd) if !rest.is_empty() => Some(table::get_any(fd)?),
             _ => None,
@@ -308,7 +317,10 @@ pub fn walk(mut node: Node, path: &[u8], follow: bool) -> Result<Place<'static>>
             return if name.is_empty() {
                 Ok(Place::Root(node.into()))
             } else {
-                require(without_slashes(after).is_empty(), ENOENT).map(|()| Place::Missing)
+                // Linux lets nothing be made among the descriptors, but does not call them read-only.
+                let is_last = without_slashes(after).is_empty();
+                require(is_last && node.path != DESCRIPTORS.as_bytes(), ENOENT)
+                    .map(|()| Place::Missing)
             };
         };
         let is_link =

@@ -92,6 +92,7 @@ pub fn push(frame: &mut Frame, action: &Action, information: &Information, mask:
         mask,
         ..Data::zeroed()
     };
+    crate::memory::stacks::grow_to(pointer);
     vectors.write(&frame.vectors)?;
     User::at(pointer).write(&Saved {
         return_address: action.restorer,

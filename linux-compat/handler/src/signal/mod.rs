@@ -21,7 +21,7 @@ use self::actions::Action;
 use crate::cpu::Frame;
 use crate::cpu::user::{User, data};
 use crate::errno::*;
-use crate::memory::SPACE;
+use crate::memory::{SPACE, stacks};
 use crate::task::{self, Thread, current, family, machine, threads};
 
 /// Signals are numbered from 1 to this.
@@ -287,10 +287,12 @@ fn act(frame: &mut Frame, action: &Action, information: &Information) {
 /// A fault cannot be blocked or ignored: without a handler to take it, the process ends.
 pub fn on_fault(frame: &mut Frame, fault: ExitStatus) {
     let (signal, code, address) = match fault {
+        ExitStatus::BadAccess { address } if stacks::grow_to(address) => return,
         ExitStatus::BadAccess { address } if SPACE.lock().regions.find(address).is_some() => {
             (SIGSEGV, SEGV_ACCERR, address)
         }
         ExitStatus::BadAccess { address } => (SIGSEGV, SEGV_MAPERR, address),
+        ExitStatus::Refused { error, .. } if Errno::from(error) == ENOMEM => family::die(SIGKILL),
         ExitStatus::Refused { address, .. } => (SIGBUS, BUS_ADRERR, address),
         ExitStatus::Exception { vector: 0, address } => (SIGFPE, FPE_INTDIV, address),
         ExitStatus::Exception {

@@ -18,7 +18,10 @@ fn insert(stream: Stream, access: u32, flags: u32) -> Result<i32> {
     if flags & O_NONBLOCK != 0 {
         stream.set_nonblocking(true)?;
     }
-    table::insert(Description::new(Object::Stream(stream), access), flags)
+    table::insert(
+        Description::new(Object::Stream(stream, None), access),
+        flags,
+    )
 }
 
 /// As [`insert`] for two ends, of which the program gets both or neither.

@@ -1,6 +1,7 @@
 //! Pipes and FIFOs.
 
 use linux_raw_sys::general::*;
+use nova_client::File;
 use nova_linux_client::Stream;
 
 use super::insert_pair;
@@ -14,7 +15,8 @@ pub fn pipe2(out: User<[i32; 2]>, flags: u32) -> Result {
     insert_pair(server().pipe()?, [O_RDONLY, O_WRONLY], flags, out)
 }
 
-pub fn open_fifo(key: &[u8], flags: u32) -> Result<Stream> {
+pub fn open_fifo(file: &File, flags: u32) -> Result<Stream> {
     let (read, write) = (flags & O_ACCMODE != O_WRONLY, flags & O_ACCMODE != O_RDONLY);
-    signal::wait(|| Ok(server().fifo(key, read, write, flags & O_NONBLOCK != 0)?))
+    let name = server().name(file.fd())?;
+    signal::wait(|| Ok(name.open_fifo(read, write, flags & O_NONBLOCK != 0)?))
 }

@@ -31,7 +31,7 @@ fn wait(entries: &mut [pollfd], deadline: Option<Instant>) -> Result {
             .map(|description| &description.object)
         {
             _ if entry.fd < 0 => 0,
-            Ok(Object::Stream(stream)) => {
+            Ok(Object::Stream(stream, _)) => {
                 streams.push(Poll {
                     id: stream.id(),
                     events,

@@ -1,11 +1,13 @@
-//! Unix stream sockets. The file of a bound one is only a name, for which the server has a key.
+//! Unix stream sockets. The file of a bound one is only a name, which is shown to the server.
 
 use alloc::vec::Vec;
 
-use linux_raw_sys::general::{AT_FDCWD, AT_SYMLINK_NOFOLLOW, O_CLOEXEC, O_NONBLOCK, O_RDWR};
+use linux_raw_sys::general::{
+    AT_FDCWD, AT_SYMLINK_NOFOLLOW, O_CLOEXEC, O_NONBLOCK, O_PATH, O_RDWR,
+};
 use linux_raw_sys::net::*;
-use nova_client::{self as fs, Access, FileType};
-use nova_linux_client::{Kind, Stream};
+use nova_client::{self as fs, FileType};
+use nova_linux_client::{Kind, Name, Stream};
 use zerocopy::IntoBytes;
 
 use super::{insert, insert_pair};
@@ -13,9 +15,8 @@ use crate::calls::unsupported;
 use crate::cpu::user::{Buffer, Data, User, data};
 use crate::errno::*;
 use crate::files::io::Vector;
-use crate::files::open::masked;
+use crate::files::open::{masked, open};
 use crate::files::place::Place;
-use crate::files::status::Status;
 use crate::files::table;
 use crate::signal;
 use crate::task::server;
@@ -98,11 +99,15 @@ fn give_address(
     length.write(&(whole as i32))
 }
 
+fn show_to_server(place: &Place) -> Result<Name> {
+    Ok(server().name(open(place, O_PATH, 0)?.file(ECONNREFUSED)?.fd())?)
+}
+
 pub fn bind(fd: i32, address: User<u8>, length: u32) -> Result {
     with_socket(fd, |socket| {
         let name = read_name(address, length)?;
         if name[0] == 0 {
-            return Ok(socket.bind(&name, &name)?);
+            return Ok(socket.bind(None, &name)?);
         }
         require(socket.name(&mut [0])? == 0, EINVAL)?;
         let place = Place::find(AT_FDCWD, &name, AT_SYMLINK_NOFOLLOW)?;
@@ -110,19 +115,16 @@ pub fn bind(fd: i32, address: User<u8>, length: u32) -> Result {
             Err(EEXIST) => return Err(EADDRINUSE),
             made => made?,
         }
-        Ok(socket.bind(&Status::of(&place)?.key(), &name)?)
+        Ok(socket.bind(Some(&show_to_server(&place)?), &name)?)
     })
 }
 
 pub fn connect(fd: i32, address: User<u8>, length: u32) -> Result {
     with_socket(fd, |socket| {
-        let mut key = read_name(address, length)?;
-        if key[0] != 0 {
-            let place = Place::find(AT_FDCWD, &key, 0)?;
-            place.ask(ECONNREFUSED, |path| fs::access(path, Access::WRITE))?;
-            key = Status::of(&place)?.key().into();
-        }
-        signal::wait(|| Ok(socket.connect(&key)?))
+        let name = read_name(address, length)?;
+        let file = (name[0] != 0).then(|| show_to_server(&Place::find(AT_FDCWD, &name, 0)?));
+        let file = file.transpose()?;
+        signal::wait(|| Ok(socket.connect(file.as_ref(), &name)?))
     })
 }
 

@@ -16,7 +16,11 @@ pub fn exit_group(code: u32) -> Result {
     if let Some(signal) = signal::fatal() {
         die(signal);
     }
-    end((code & 0xff) << 8, code as u8)
+    exit(code as u8)
+}
+
+pub fn exit(code: u8) -> ! {
+    end(u32::from(code) << 8, code)
 }
 
 /// Ends the process as `signal` does when nothing catches it.

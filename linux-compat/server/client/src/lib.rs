@@ -7,11 +7,13 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+mod name;
 mod process;
 pub mod protocol;
 mod records;
 mod stream;
 
+pub use name::Name;
 pub use process::Process;
 pub use records::*;
 pub use stream::Stream;

@@ -3,6 +3,7 @@
 mod signals;
 
 use alloc::collections::{BTreeMap, VecDeque};
+use alloc::rc::Rc;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
@@ -19,12 +20,14 @@ use self::signals::Timer;
 use crate::board::Board;
 use crate::call::{Answer, Call, DONE, Result, Unanswered, fail, require};
 use crate::events::{Event, Events};
-use crate::quota::PARTS;
+use crate::quota::{Quota, Share};
 
 /// The first process's handle. Those of all processes count up from it.
 pub const FIRST_HANDLE: u64 = 1 << 62;
 /// This counts those that have not been waited for, and those about to be forked.
-const MAX_PROCESSES: usize = 4096;
+static PROCESSES: Quota = Quota::new(4096, EAGAIN);
+/// Each running process takes one of the server's threads, of which the kernel allows this many.
+static WATCHERS: Quota = Quota::among_users(1024, 1024, EAGAIN);
 /// The parent of the first process and of orphans.
 const INIT: u32 = 1;
 
@@ -74,11 +77,14 @@ struct Process {
     session: u32,
     ignores_children: bool,
     signals: VecDeque<Signal>,
+    _share: Option<Rc<Share>>,
 }
 
 pub struct Processes {
     events: &'static Events,
     handles: BTreeMap<u64, Handle>,
+    /// By handle. A process counts until that is closed and it has been waited for.
+    shares: BTreeMap<u64, Rc<Share>>,
     last_handle: u64,
     table: BTreeMap<u32, Process>,
     timers: BTreeMap<u32, Timer>,
@@ -94,6 +100,7 @@ impl Processes {
         Self {
             events,
             handles: BTreeMap::new(),
+            shares: BTreeMap::new(),
             last_handle: FIRST_HANDLE,
             table: BTreeMap::new(),
             timers: BTreeMap::new(),
@@ -107,7 +114,7 @@ impl Processes {
     /// Returns its id, which is also that of its group and its session.
     pub fn adopt_first(&mut self, first: Child) -> runtime::Result<u32> {
         self.first = first.info()?.pid as u32;
-        self.add(FIRST_HANDLE, self.first, first, INIT)?;
+        self.add(FIRST_HANDLE, self.first, first, INIT, None)?;
         Ok(self.first)
     }
 
@@ -130,17 +137,9 @@ impl Processes {
     }
 
     pub fn prepare(&mut self, parent: u32) -> Result<u64> {
-        let count = self.table.len().max(self.handles.len());
-        require(count < MAX_PROCESSES && self.first_status.is_none(), EAGAIN)?;
-        let is_prepared =
-            |handle: &&Handle| matches!(handle, Handle::Prepared { parent: of } if *of == parent);
-        let children = self
-            .table
-            .values()
-            .filter(|child| child.parent == parent)
-            .count();
-        let prepared = self.handles.values().filter(is_prepared).count();
-        require(children + prepared < MAX_PROCESSES / PARTS, EAGAIN)?;
+        require(self.first_status.is_none(), EAGAIN)?;
+        self.shares
+            .insert(self.last_handle + 1, PROCESSES.take()?.into());
         self.last_handle += 1;
         (self.handles).insert(self.last_handle, Handle::Prepared { parent });
         Ok(self.last_handle)
@@ -159,16 +158,23 @@ impl Processes {
         if self.first_status.is_some() {
             child.kill()?;
         }
-        self.add(handle, pid, child, parent)?;
+        self.add(handle, pid, child, parent, Some(WATCHERS.take()?))?;
         Ok((parent, pid))
     }
 
-    fn add(&mut self, handle: u64, pid: u32, child: Child, parent: u32) -> runtime::Result<()> {
+    fn add(
+        &mut self,
+        handle: u64,
+        pid: u32,
+        child: Child,
+        parent: u32,
+        watcher: Option<Share>,
+    ) -> runtime::Result<()> {
         let child = Arc::new(child);
         let (events, watched) = (self.events, child.clone());
         let watch = move || {
             let status = watched.wait().unwrap_or(ExitStatus::Killed);
-            drop(watched);
+            drop((watched, watcher));
             events.post(Event::Ended(pid, status));
         };
         thread::spawn(watch).inspect_err(|_| _ = child.kill())?;
@@ -181,6 +187,7 @@ impl Processes {
             session: model.map_or(pid, |parent| parent.session),
             ignores_children: model.is_some_and(|parent| parent.ignores_children),
             signals: VecDeque::new(),
+            _share: self.shares.get(&handle).cloned(),
         };
         self.table.insert(pid, process);
         self.handles.insert(handle, Handle::Attached(pid));
@@ -190,6 +197,7 @@ impl Processes {
 
     pub fn close(&mut self, handle: u64) {
         self.handles.remove(&handle);
+        self.shares.remove(&handle);
     }
 
     /// The kernel says that `pid` has ended.

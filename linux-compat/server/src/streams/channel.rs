@@ -1,6 +1,6 @@
 //! Bytes on their way in one direction. A pipe is one [`Channel`], and a connection is two.
 
-use alloc::collections::VecDeque;
+use alloc::collections::{BTreeSet, VecDeque};
 use alloc::rc::Rc;
 use core::cell::{Cell, RefCell};
 
@@ -8,7 +8,7 @@ use linux_raw_sys::general::{PIPE_BUF, POLLERR, POLLHUP};
 use linux_raw_sys::net::{MSG_PEEK, MSG_WAITALL};
 use runtime::error::{ENFILE, EPIPE};
 
-use super::{READABLE, WRITABLE, when};
+use super::{READABLE, WRITABLE, epoll, when};
 use crate::call::{Answer, Call, Result, Unanswered, require};
 use crate::quota::{Quota, Share};
 
@@ -35,6 +35,8 @@ pub struct Channel {
     opened: [Cell<u64>; 2],
     /// For each side, how often the other has done something that it may be waiting for.
     news: [Cell<u64>; 2],
+    /// The streams with an end of it that are in an epoll set.
+    watched: RefCell<BTreeSet<u64>>,
     _share: Share,
 }
 
@@ -50,6 +52,7 @@ impl Channel {
             open: Default::default(),
             opened: Default::default(),
             news: Default::default(),
+            watched: RefCell::default(),
             _share: share,
         }))
     }
@@ -66,8 +69,13 @@ impl Channel {
             channel: self.clone(),
             side,
             is_open: Cell::new(true),
+            stream: Cell::new(None),
             peers_missed: self.opened[other].get() - self.open[other].get(),
         }
+    }
+
+    fn stir_watched(&self) {
+        self.watched.borrow().iter().copied().for_each(epoll::stir);
     }
 
     fn room(&self) -> usize {
@@ -79,6 +87,8 @@ pub struct End {
     pub channel: Rc<Channel>,
     side: Side,
     is_open: Cell<bool>,
+    /// Its stream, once that is watched.
+    stream: Cell<Option<u64>>,
     /// The other side's ends that had come and gone before this one.
     peers_missed: u64,
 }
@@ -104,6 +114,14 @@ impl End {
 
     fn tell_peer(&self) {
         self.channel.news[self.other()].update(|count| count + 1);
+        self.channel.stir_watched();
+    }
+
+    /// Has every change to the channel [stir](epoll::stir) `stream`.
+    pub fn watch(&self, stream: u64) {
+        if self.stream.replace(Some(stream)).is_none() {
+            self.channel.watched.borrow_mut().insert(stream);
+        }
     }
 
     pub fn available(&self) -> usize {
@@ -161,12 +179,16 @@ impl End {
         if self.is_open.replace(false) {
             self.channel.open[self.side as usize].update(|count| count - 1);
             (self.channel.news.iter()).for_each(|news| news.update(|count| count + 1));
+            self.channel.stir_watched();
         }
     }
 }
 
 impl Drop for End {
     fn drop(&mut self) {
+        if let Some(stream) = self.stream.get() {
+            self.channel.watched.borrow_mut().remove(&stream);
+        }
         self.close();
     }
 }

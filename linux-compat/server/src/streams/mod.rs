@@ -5,30 +5,35 @@ mod channel;
 mod console;
 mod counter;
 mod epoll;
+mod name;
 mod socket;
 mod stream;
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::rc::{Rc, Weak};
 use alloc::vec::Vec;
+use core::cell::OnceCell;
 
 use linux_raw_sys::general::*;
 use linux_raw_sys::net::MSG_DONTWAIT;
 use nova_linux_client::Poll;
 use nova_linux_client::protocol::{MAX_NAME, Open, StreamCall};
-use runtime::Error;
+use runtime::abi::time::FOREVER;
 use runtime::error::*;
 use runtime::scheme::{self, Operation, Request};
+use runtime::time::Instant;
+use runtime::{Error, Fd};
 use zerocopy::{FromBytes, IntoBytes};
 
 use self::alarm::Alarm;
 use self::channel::{Channel, Side};
 use self::console::{Console, Port};
 use self::counter::Counter;
-use self::epoll::Epoll;
+use self::epoll::Memberships;
+use self::name::Name;
 use self::socket::Socket;
 use self::stream::{Object, Stream};
-use crate::call::{Answer, Call, DONE, Result, fail, require};
+use crate::call::{Answer, Call, DONE, READ, Result, WRITE, fail, require};
 use crate::events::Events;
 use crate::quota::{Quota, Share};
 
@@ -47,9 +52,13 @@ pub struct Streams {
     last_id: u64,
     /// By key, for as long as they are open.
     fifos: BTreeMap<Vec<u8>, Weak<Channel>>,
-    bound: BTreeMap<Vec<u8>, Weak<Stream>>,
-    /// The epoll sets and the alarms, which need more than an answer to each call.
-    tended: BTreeMap<u64, Rc<Stream>>,
+    bound: BTreeMap<Vec<u8>, u64>,
+    /// The key of each stream that is in one of those two.
+    keys: BTreeMap<u64, Vec<u8>>,
+    roots: Vec<Fd>,
+    memberships: Memberships,
+    /// When each alarm will next become readable, with its id.
+    alarms: BTreeSet<(u64, u64)>,
     pub console: Console,
 }
 
@@ -57,7 +66,11 @@ impl Streams {
     /// The handles of standard input, output and error.
     pub const STANDARD: [u64; 3] = [1, 2, 3];
 
-    pub fn new(socket: &'static scheme::Socket, events: &'static Events) -> runtime::Result<Self> {
+    pub fn new(
+        socket: &'static scheme::Socket,
+        events: &'static Events,
+        roots: Vec<Fd>,
+    ) -> runtime::Result<Self> {
         let console = Console::start(socket, events)?;
         let standard = (console.standard_ports()?).map(|port| Stream::new(Object::Console(port)));
         Ok(Self {
@@ -66,7 +79,10 @@ impl Streams {
             last_id: Self::STANDARD[2],
             fifos: BTreeMap::new(),
             bound: BTreeMap::new(),
-            tended: BTreeMap::new(),
+            keys: BTreeMap::new(),
+            roots,
+            memberships: Memberships::default(),
+            alarms: BTreeSet::new(),
             console,
         })
     }
@@ -81,69 +97,102 @@ impl Streams {
         let stream = Stream::new(make(self)?);
         self.last_id += 1;
         self.shares.insert(self.last_id, share);
-        if let Object::Epoll(_) | Object::Alarm(_) = stream.object {
-            self.tended.insert(self.last_id, stream.clone());
-        }
         self.table.insert(self.last_id, stream);
         Ok(Answer::Handle(self.last_id))
     }
 
     pub fn close(&mut self, id: u64) {
         self.shares.remove(&id);
-        self.tended.remove(&id);
-        let stream = self.table.remove(&id);
-        // Only an epoll set or a name refers to a stream weakly.
-        if stream.is_some_and(|stream| Rc::weak_count(&stream) != 0) {
-            self.bound.retain(|_, stream| stream.strong_count() != 0);
-            let sets = self.tended.values().flat_map(|stream| stream.epoll());
-            sets.for_each(Epoll::prune);
+        if let Some(stream) = self.table.remove(&id) {
+            self.memberships.close(id, &stream);
+            if let Ok(alarm) = stream.alarm() {
+                self.alarms.remove(&(alarm.due.get(), id));
+            }
+        }
+        if let Some(key) = self.keys.remove(&id) {
+            self.bound.remove(&key);
+            if (self.fifos.get(&key)).is_some_and(|channel| channel.strong_count() == 0) {
+                self.fifos.remove(&key);
+            }
         }
     }
 
-    /// When each alarm becomes readable, if that is later than `time`.
-    pub fn alarms_after(&self, time: u64) -> impl Iterator<Item = u64> {
-        let alarms = self.tended.values().flat_map(|stream| stream.alarm());
-        (alarms.map(|alarm| alarm.due.get())).filter(move |&due| due > time)
+    /// Has the epoll sets that hold a stream look at it again, now and when its peers act.
+    fn stir(&self, id: u64) {
+        if self.memberships.has(id) {
+            self.table[&id].watch(id);
+            epoll::stir(id);
+        }
+    }
+
+    pub fn next_alarm(&self) -> Option<u64> {
+        self.alarms.first().map(|&(due, _)| due)
+    }
+
+    pub fn fire_alarms(&mut self) {
+        while let Some(&(due, id)) = self.alarms.first()
+            && due <= Instant::now().as_nanos()
+        {
+            self.alarms.pop_first();
+            self.stir(id);
+        }
     }
 
     /// Makes a stream out of nothing.
-    pub fn create(&mut self, what: Open, [a, b]: [u64; 2], key: &[u8]) -> Result {
-        let answer = self.add(|streams| match what {
+    pub fn create(&mut self, what: Open, [a, b]: [u64; 2]) -> Result {
+        self.add(|streams| match what {
             Open::Pipe => Ok(Object::pipe(&Channel::new()?, true, false)),
-            Open::Fifo => streams.open_fifo(key, a & 1 != 0, a & 2 != 0, b != 0),
+            Open::Name => Ok(Object::Name(OnceCell::new())),
             Open::Socket => Ok(Object::Socket(Socket::default())),
-            Open::Epoll => Ok(Object::Epoll(Epoll::default())),
+            Open::Epoll => Ok(Object::Epoll(Rc::default())),
             Open::Event => Ok(Object::Counter(Counter::new(a as u32, b != 0))),
             Open::Alarm => Ok(Object::Alarm(Alarm::new(a))),
             Open::Terminal => streams.console.terminal().map(Object::Console),
             _ => fail(EINVAL),
-        })?;
-        let is_nonblocking = matches!(what, Open::Fifo) && b != 0;
-        self.get(self.last_id)?.is_nonblocking.set(is_nonblocking);
+        })
+    }
+
+    pub fn learn_name(&self, id: u64, file: &Fd) -> Result {
+        let Object::Name(name) = &self.get(id)?.object else {
+            return fail(EINVAL);
+        };
+        (name.set(Name::of(file, &self.roots)?)).map_or(fail(EINVAL), |()| Ok(DONE))
+    }
+
+    fn open_fifo(&mut self, call: &Call, name: &Name, access: u64, at_once: bool) -> Result {
+        let (read, write, key) = (access & 1 != 0, access & 2 != 0, name.key());
+        require((read || write) && name.is(S_IFIFO), EINVAL)?;
+        name.permit(call, when(read, READ) | when(write, WRITE))?;
+        let channel =
+            (self.fifos.get(&key).and_then(Weak::upgrade)).map_or_else(Channel::new, Ok)?;
+        require(read || !at_once || channel.has(Side::Reading), ENXIO)?;
+        let answer = self.add(|_| Ok(Object::pipe(&channel, read, write)))?;
+        self.get(self.last_id)?.is_nonblocking.set(at_once);
+        self.fifos.insert(key.clone(), Rc::downgrade(&channel));
+        self.keys.insert(self.last_id, key);
         Ok(answer)
     }
 
-    fn open_fifo(&mut self, key: &[u8], read: bool, write: bool, at_once: bool) -> Result<Object> {
-        require(read || write, EINVAL)?;
-        self.fifos.retain(|_, channel| channel.strong_count() != 0);
-        let channel =
-            (self.fifos.get(key).and_then(Weak::upgrade)).map_or_else(Channel::new, Ok)?;
-        require(read || !at_once || channel.has(Side::Reading), ENXIO)?;
-        self.fifos.insert(key.into(), Rc::downgrade(&channel));
-        Ok(Object::pipe(&channel, read, write))
-    }
-
     /// Makes a stream out of the one that was called.
-    pub fn derive(&mut self, call: &Call, what: Open) -> Result {
+    pub fn derive(&mut self, call: &Call, what: Open, [a, b]: [u64; 2]) -> Result {
         let stream = self.get(call.request.handle())?;
-        self.add(|_| match (what, &stream.object) {
-            (Open::OtherEnd, Object::Pipe(Some(input), None)) if !input.has_met_peer() => {
+        if let Open::Fifo = what {
+            return self.open_fifo(call, stream.name()?, a, b != 0);
+        }
+        // A FIFO's reader may have no right to write to it.
+        let is_fifo = self.keys.contains_key(&call.request.handle());
+        let answer = self.add(|_| match (what, &stream.object) {
+            (Open::OtherEnd, Object::Pipe(Some(input), None))
+                if !input.has_met_peer() && !is_fifo =>
+            {
                 Ok(Object::pipe(&input.channel, false, true))
             }
             (Open::OtherEnd, _) => stream.socket()?.other_end(call).map(Object::Socket),
             (Open::Accept, _) => stream.may_wait(0, stream.socket()?.accept().map(Object::Socket)),
             _ => fail(EINVAL),
-        })
+        });
+        self.stir(call.request.handle());
+        answer
     }
 
     /// Takes a write to the host's output, and gives any other request back.
@@ -168,7 +217,28 @@ impl Streams {
         other: Option<u64>,
     ) -> Result {
         let id = call.request.handle();
-        let (stream, console) = (self.get(id)?, &mut self.console);
+        let stream = self.get(id)?;
+        let due = || stream.alarm().map_or(FOREVER, |alarm| alarm.due.get());
+        let before = due();
+        let outcome = self.perform(call, &stream, operation, argument, other);
+        if due() != before {
+            self.alarms.remove(&(before, id));
+            self.alarms.insert((due(), id));
+            self.alarms.remove(&(FOREVER, id));
+        }
+        self.stir(id);
+        outcome
+    }
+
+    fn perform(
+        &mut self,
+        call: &mut Call,
+        stream: &Stream,
+        operation: StreamCall,
+        argument: u64,
+        other: Option<u64>,
+    ) -> Result {
+        let (id, console) = (call.request.handle(), &mut self.console);
         let value = |value| Ok(Answer::Value(value));
         let (high, low) = ((argument >> 32) as u32, argument as u32);
         match operation {
@@ -185,17 +255,10 @@ impl Streams {
             }
             StreamCall::AwaitPeer => stream.await_peer(),
 
-            StreamCall::Bind => self.bind(&stream, call.request.payload(), argument as usize),
+            StreamCall::Bind => self.bind(call, stream.socket()?, other),
             StreamCall::Listen => stream.socket()?.listen(call, argument),
             StreamCall::IsListening => value(stream.socket()?.is_listening().into()),
-            StreamCall::Connect => {
-                let listener = self
-                    .bound
-                    .get(call.request.payload())
-                    .and_then(Weak::upgrade);
-                let listener = listener.ok_or(Error::new(ECONNREFUSED))?;
-                stream.may_wait(0, stream.socket()?.connect(call, listener.socket()?))
-            }
+            StreamCall::Connect => stream.may_wait(0, self.connect(call, stream.socket()?, other)),
             StreamCall::Shutdown => stream.socket()?.shutdown(low),
             StreamCall::Name => call.give(stream.socket()?.name()),
             StreamCall::PeerName => call.give(&stream.socket()?.connection()?.peer.name[..]),
@@ -205,9 +268,15 @@ impl Streams {
 
             StreamCall::EpollControl => {
                 let target = other.ok_or(Error::new(EBADF))?;
-                (stream.epoll()?).control(call, high, (target, low), &self.get(target)?)
+                let (set, member) = (stream.epoll()?, self.get(target)?);
+                (self.memberships).control(call, set, high, (target, low), member)?;
+                self.stir(target);
+                Ok(DONE)
             }
-            StreamCall::EpollWait => stream.epoll()?.wait(call, console, argument),
+            StreamCall::EpollWait => {
+                self.memberships.spread_news();
+                stream.epoll()?.wait(call, console, argument)
+            }
             StreamCall::Alarm => call.give(&stream.alarm()?.get()),
             StreamCall::SetAlarm => stream.alarm()?.set(call.record()?, argument != 0),
 
@@ -224,17 +293,44 @@ impl Streams {
         }
     }
 
-    fn bind(&mut self, stream: &Rc<Stream>, payload: &[u8], key_length: usize) -> Result {
-        let (key, name) = (payload.split_at_checked(key_length)).ok_or(Error::new(EINVAL))?;
-        require(key.len().max(name.len()) <= MAX_NAME, ENAMETOOLONG)?;
-        let is_abstract = key.first() == Some(&0);
-        require(!is_abstract || !self.bound.contains_key(key), EADDRINUSE)?;
-        stream.socket()?.set_name(name)?;
-        self.bound.insert(key.into(), Rc::downgrade(stream));
+    /// The key of the socket that a call names: by a file that passes `check`, or by an abstract name.
+    fn key(
+        &self,
+        call: &Call,
+        file: Option<u64>,
+        check: impl FnOnce(&Name) -> Result<()>,
+    ) -> Result<Vec<u8>> {
+        let name = call.request.payload();
+        require(name.len() <= MAX_NAME, ENAMETOOLONG)?;
+        match file {
+            Some(file) => self
+                .get(file)?
+                .name()
+                .and_then(|file| check(file).map(|()| file.key())),
+            None => require(name.first() == Some(&0), EINVAL).map(|()| name.into()),
+        }
+    }
+
+    fn bind(&mut self, call: &Call, socket: &Socket, file: Option<u64>) -> Result {
+        let key = self.key(call, file, |file| {
+            require(file.is(S_IFSOCK) && file.belongs_to(call), EACCES)
+        })?;
+        require(!self.bound.contains_key(&key), EADDRINUSE)?;
+        socket.set_name(call.request.payload())?;
+        self.bound.insert(key.clone(), call.request.handle());
+        self.keys.insert(call.request.handle(), key);
         Ok(DONE)
     }
 
+    fn connect(&self, call: &Call, socket: &Socket, file: Option<u64>) -> Result {
+        let key = self.key(call, file, |file| file.permit(call, WRITE))?;
+        let listener = *self.bound.get(&key).ok_or(Error::new(ECONNREFUSED))?;
+        self.stir(listener);
+        socket.connect(call, self.get(listener)?.socket()?)
+    }
+
     pub fn poll(&self, call: &mut Call, deadline: u64) -> Result {
+        self.memberships.spread_news();
         let mut ready = 0;
         for slot in (call.request.payload_mut()).chunks_exact_mut(size_of::<Poll>()) {
             let mut poll = Poll::read_from_bytes(slot).or(fail(EINVAL))?;

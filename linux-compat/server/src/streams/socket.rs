@@ -1,4 +1,4 @@
-//! Unix stream sockets. The server knows a bound one by a key that its binder chose.
+//! Unix stream sockets.
 
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;

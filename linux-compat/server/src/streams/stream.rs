@@ -1,7 +1,7 @@
 //! One open stream, and what its kinds have in common.
 
 use alloc::rc::Rc;
-use core::cell::Cell;
+use core::cell::{Cell, OnceCell};
 
 use linux_raw_sys::general::{POLLERR, POLLHUP};
 use nova_linux_client::Kind;
@@ -12,6 +12,7 @@ use super::channel::{Channel, End, Side};
 use super::console::{Console, Port};
 use super::counter::Counter;
 use super::epoll::Epoll;
+use super::name::Name;
 use super::socket::Socket;
 use super::{READABLE, when};
 use crate::call::{Call, DONE, Result, Unanswered, fail};
@@ -20,10 +21,12 @@ pub enum Object {
     /// The reading end and the writing end. Only a FIFO can have both.
     Pipe(Option<End>, Option<End>),
     Socket(Socket),
-    Epoll(Epoll),
+    Epoll(Rc<Epoll>),
     Counter(Counter),
     Alarm(Alarm),
     Console(Port),
+    /// Empty until its file has been sent.
+    Name(OnceCell<Name>),
 }
 
 impl Object {
@@ -52,7 +55,7 @@ impl Stream {
             Object::Pipe(..) | Object::Console(_) => Kind::Pipe,
             Object::Socket(_) => Kind::Socket,
             Object::Epoll(_) => Kind::Epoll,
-            Object::Counter(_) | Object::Alarm(_) => Kind::Event,
+            Object::Counter(_) | Object::Alarm(_) | Object::Name(_) => Kind::Event,
         }
     }
 
@@ -67,7 +70,7 @@ impl Stream {
         }
     }
 
-    pub fn epoll(&self) -> Result<&Epoll> {
+    pub fn epoll(&self) -> Result<&Rc<Epoll>> {
         match &self.object {
             Object::Epoll(epoll) => Ok(epoll),
             _ => fail(EINVAL),
@@ -78,6 +81,27 @@ impl Stream {
         match &self.object {
             Object::Alarm(alarm) => Ok(alarm),
             _ => fail(EINVAL),
+        }
+    }
+
+    pub fn name(&self) -> Result<&Name> {
+        match &self.object {
+            Object::Name(name) => name.get().map_or(fail(EINVAL), Ok),
+            _ => fail(EINVAL),
+        }
+    }
+
+    /// Has what its peers do [stir](super::epoll::stir) it, as `id`.
+    pub fn watch(&self, id: u64) {
+        match &self.object {
+            Object::Pipe(input, output) => input.iter().chain(output).for_each(|end| end.watch(id)),
+            Object::Socket(socket) => {
+                if let Ok(connection) = socket.connection() {
+                    connection.input.watch(id);
+                    connection.output.watch(id);
+                }
+            }
+            _ => {}
         }
     }
 
@@ -143,6 +167,7 @@ impl Stream {
             Object::Counter(counter) => counter.events(),
             Object::Alarm(alarm) => when(alarm.has_expired(), READABLE),
             Object::Console(port) => console.events(*port, wanted),
+            Object::Name(_) => 0,
         };
         events & (wanted | POLLERR | POLLHUP)
     }
@@ -152,7 +177,7 @@ impl Stream {
         match &self.object {
             Object::Pipe(input, output) => input.iter().chain(output).map(End::news).sum(),
             Object::Socket(socket) => socket.news(),
-            Object::Epoll(_) => 0,
+            Object::Epoll(_) | Object::Name(_) => 0,
             Object::Counter(counter) => counter.news.get(),
             Object::Alarm(alarm) => alarm.due.get(),
             Object::Console(_) => console.news,
