@@ -126,9 +126,8 @@ impl Inode {
     pub(super) fn dram_bytes(&mut self, platform: &dyn Platform) -> usize {
         let version = self.view.as_ref().and_then(|view| view.version.get());
         match version.filter(|version| Arc::strong_count(version) == 1) {
-            Some(version) => {
-                (version.write_if_idle(platform)).map_or(usize::MAX, |state| state.charge.bytes())
-            }
+            Some(version) => (version.state.write_if_idle(platform))
+                .map_or(usize::MAX, |state| state.charge.bytes()),
             None => self.state.get_mut().charge.bytes(),
         }
     }
@@ -192,7 +191,7 @@ impl Volume {
             let is_held = Arc::strong_count(inode) > 1;
             if is_held {
                 let version = inode.view.as_ref().and_then(|view| view.version.get());
-                drop_index(version.map_or(&inode.state, |version| version));
+                drop_index(version.map_or(&inode.state, |version| &version.state));
             }
             is_held
         });

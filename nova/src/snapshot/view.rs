@@ -5,9 +5,9 @@
 //! [`Version`]: the log replayed up to the snapshot, which all snapshots that see the same share.
 
 use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
-use core::ops::Range;
 use core::sync::atomic::Ordering;
 
 use super::Snapshot;
@@ -29,31 +29,28 @@ pub(crate) struct View {
     pub version: spin::Once<Arc<Version>>,
 }
 
-/// A file as it was for some epochs.
-pub(crate) type Version = SpreadLock<State>;
+/// A file as it was for some epochs. It lasts as long as a view has it.
+pub(crate) struct Version {
+    pub state: SpreadLock<State>,
+    first_epoch: Epoch,
+    live: Arc<Inode>,
+    platform: Arc<dyn Platform>,
+}
 
-/// The versions of one file that views have, by their epochs.
-#[derive(Default)]
-pub(crate) struct Versions(Vec<(Range<Epoch>, Weak<Version>)>);
+/// One file's versions, each by its first epoch and with the first that it is not for.
+pub(crate) type Versions = BTreeMap<Epoch, (Epoch, Weak<Version>)>;
 
-impl Versions {
-    fn get(&self, id: Epoch) -> Option<Arc<Version>> {
-        let (epochs, version) = self.0[..self.count_up_to(id)].last()?;
-        version.upgrade().filter(|_| epochs.contains(&id))
-    }
-
-    fn insert(&mut self, epochs: Range<Epoch>, version: &Arc<Version>) {
-        if self.0.len() == self.0.capacity() {
-            self.0.retain(|(_, version)| version.strong_count() > 0);
-            self.0.shrink_to(2 * self.0.len());
-            self.0.reserve_exact(self.0.len() + 1);
+impl Drop for Version {
+    fn drop(&mut self) {
+        let mut versions = self.live.versions.write(&*self.platform);
+        let listed = versions.get(&self.first_epoch);
+        if listed.is_some_and(|(_, version)| version.strong_count() == 0) {
+            versions.remove(&self.first_epoch);
         }
-        let place = self.count_up_to(epochs.start);
-        self.0.insert(place, (epochs, Arc::downgrade(version)));
-    }
-
-    fn count_up_to(&self, epoch: Epoch) -> usize {
-        self.0.partition_point(|(epochs, _)| epochs.start <= epoch)
+        if versions.is_empty() {
+            // An emptied map keeps its last node.
+            *versions = Versions::new();
+        }
     }
 }
 
@@ -149,7 +146,7 @@ impl Volume {
             },
         };
         loop {
-            let state = version.read_among(platform, self.lanes.len());
+            let state = version.state.read_among(platform, self.lanes.len());
             if state.life != Life::Live {
                 return Err(Error::Stale);
             }
@@ -157,7 +154,7 @@ impl Volume {
                 return Ok(state);
             }
             drop(state);
-            let mut state = version.write(platform);
+            let mut state = version.state.write(platform);
             if !state.is_indexed {
                 *state = self.replay_version(view, &view.live.state.read(platform))?;
             }
@@ -182,18 +179,28 @@ impl Volume {
     }
 
     fn find_version(&self, view: &View) -> Result<Arc<Version>> {
-        let (live, id) = (view.live.state.read(self.platform()), view.snapshot.id);
-        let mut versions = view.live.versions.write(self.platform());
-        if let Some(version) = versions.get(id) {
+        let (platform, id) = (self.platform(), view.snapshot.id);
+        let find = |versions: &Versions| {
+            let (_, (end, version)) = versions.range(..=id).next_back()?;
+            (id < *end).then(|| version.upgrade())?
+        };
+        if let Some(version) = find(&view.live.versions.read(platform)) {
             return Ok(version);
         }
-        let state = self.replay_version(view, &live)?;
-        let epochs = state.file.last_epoch()..state.log.stopped_at.unwrap_or(id + 1);
-        let bytes = state.charge.bytes();
-        let version = Arc::new(Version::new(state));
-        versions.insert(epochs, &version);
-        self.make_room(bytes);
-        Ok(version)
+        let state = self.replay_version(view, &view.live.state.read(platform))?;
+        self.make_room(state.charge.bytes());
+        let mut versions = view.live.versions.write(platform);
+        Ok(find(&versions).unwrap_or_else(|| {
+            let end = state.log.stopped_at.unwrap_or(id + 1);
+            let version = Arc::new(Version {
+                first_epoch: state.file.last_epoch(),
+                state: SpreadLock::new(state),
+                live: view.live.clone(),
+                platform: self.store.platform.share(),
+            });
+            versions.insert(version.first_epoch, (end, Arc::downgrade(&version)));
+            version
+        }))
     }
 
     /// The lock on `live` keeps appends and cleaning off the log meanwhile.
