@@ -115,6 +115,14 @@ impl Budget {
 }
 
 impl Charge {
+    /// A charge of no bytes yet, to the same lane.
+    pub fn another(&self) -> Self {
+        Self {
+            account: self.account.clone(),
+            bytes: 0,
+        }
+    }
+
     #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes

@@ -101,9 +101,13 @@ impl FileSystem {
         if offset >= file.size {
             return Err(Error::PastEnd);
         }
-        let mut runs = file
-            .extents
-            .runs(offset / PAGE_SIZE..file.size.div_ceil(PAGE_SIZE));
+        let end = file.size.div_ceil(PAGE_SIZE);
+        let is_dense =
+            file.extents.pages() == end && file.extents.within(end..u64::MAX).next().is_none();
+        if !data && is_dense && !file.may_have_unwritten {
+            return Ok(Err(file.size));
+        }
+        let mut runs = file.extents.runs(offset / PAGE_SIZE..end);
         let found = runs.find(|(_, extent)| {
             data == extent.is_some_and(|extent| extent.blocks.contents != Contents::Unwritten)
         });

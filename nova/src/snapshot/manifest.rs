@@ -1,7 +1,10 @@
 //! The list, in DRAM, of what one snapshot is the newest to keep.
+//!
+//! It is in parts, each for things of about one age. When the snapshot is deleted, the parts that
+//! the one before sees whole move there in a step, so no record is looked at more than a few times.
 
 use alloc::vec::Vec;
-use core::ops::Range;
+use core::ops::{Range, RangeInclusive};
 
 use crate::budget::Charge;
 use crate::checksum::scramble;
@@ -9,10 +12,20 @@ use crate::format::Epoch;
 use crate::format::saved::{Held, PackedRecord, RECORD_SIZE, Record};
 
 pub(super) struct Manifest {
+    /// Each with the bits that it takes to write the age, in epochs, of what is in it.
+    by_age: Vec<(u32, Part)>,
+    inherited: Vec<Part>,
+    /// For the snapshot itself.
+    charge: Charge,
+}
+
+pub(super) struct Part {
     records: Vec<PackedRecord>,
     /// The sum of the records' [`weight`]s. A stray store here could free blocks that are in use.
     checksum: u64,
-    /// For the records, and for the snapshot itself.
+    /// The epochs that the records date from, and the blocks that they hold.
+    pub born: RangeInclusive<Epoch>,
+    blocks: u64,
     charge: Charge,
 }
 
@@ -25,32 +38,79 @@ impl Manifest {
     pub fn new(mut charge: Charge, snapshot_bytes: usize) -> Self {
         charge.set(snapshot_bytes);
         Self {
-            records: Vec::new(),
-            checksum: 0,
+            by_age: Vec::new(),
+            inherited: Vec::new(),
             charge,
         }
     }
 
-    pub fn clear(&mut self) {
-        self.charge.set(self.charge.bytes() - self.dram_bytes());
-        (self.records, self.checksum) = (Vec::new(), 0);
+    /// The part for what dates from epoch `born`, if this is the manifest of snapshot `id`.
+    pub fn part_for(&mut self, id: Epoch, born: Epoch) -> &mut Part {
+        let bits = Epoch::BITS - (id - born).leading_zeros();
+        let found = self.by_age.iter().position(|&(other, _)| other == bits);
+        let index = found.unwrap_or_else(|| {
+            self.by_age.reserve_exact(1);
+            self.by_age
+                .push((bits, Part::new(self.charge.another(), born)));
+            self.by_age.len() - 1
+        });
+        &mut self.by_age[index].1
     }
 
-    /// Whether one more record may take more DRAM.
-    pub fn is_full(&self) -> bool {
-        self.records.len() == self.records.capacity()
+    pub fn inherit(&mut self, part: Part) {
+        self.inherited.push(part);
+    }
+
+    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+        self.by_age
+            .iter()
+            .map(|(_, part)| part)
+            .chain(&self.inherited)
+    }
+
+    pub fn take_parts(&mut self) -> impl Iterator<Item = Part> + use<> {
+        let by_age = core::mem::take(&mut self.by_age).into_iter();
+        by_age
+            .map(|(_, part)| part)
+            .chain(core::mem::take(&mut self.inherited))
+    }
+
+    /// The blocks that the snapshot before this one, with id `previous`, does not see.
+    pub fn exclusive_blocks(&self, previous: Epoch) -> u64 {
+        let of_part = |part: &Part| match *part.born.start() > previous {
+            true => part.blocks,
+            false => (part.records.iter().filter_map(as_held))
+                .filter(|&(_, born)| born > previous)
+                .map(|(what, _)| blocks_held(&what))
+                .sum(),
+        };
+        let later = self.parts().filter(|part| *part.born.end() > previous);
+        later.map(of_part).sum()
+    }
+}
+
+impl Part {
+    fn new(charge: Charge, born: Epoch) -> Self {
+        Self {
+            records: Vec::new(),
+            checksum: 0,
+            born: born..=born,
+            blocks: 0,
+            charge,
+        }
     }
 
     pub fn push(&mut self, what: Held, born: Epoch) {
-        if self.is_full() {
-            let snapshot_bytes = self.charge.bytes() - self.dram_bytes();
+        if self.records.len() == self.records.capacity() {
             self.merge_neighbours();
             // Doubling would leave up to half of a large manifest unused.
-            let room = self.records.len() / 8 + 4;
+            let room = self.records.len() / 8 + 2;
             self.records.shrink_to(self.records.len() + room);
             self.records.reserve_exact(room);
-            self.charge.set(snapshot_bytes + self.dram_bytes());
+            (self.charge).set(size_of::<Self>() + self.records.capacity() * RECORD_SIZE);
         }
+        self.born = born.min(*self.born.start())..=born.max(*self.born.end());
+        self.blocks += blocks_held(&what);
         let record = Record::Held { what, born }.pack();
         self.checksum = self.checksum.wrapping_add(weight(&record));
         self.records.push(record);
@@ -84,7 +144,7 @@ impl Manifest {
         self.records.iter().map(weight).fold(0, u64::wrapping_add)
     }
 
-    /// Takes a record out. The manifest must have been found [intact](Self::is_intact).
+    /// Takes a record out. The part must have been found [intact](Self::is_intact).
     pub fn pop(&mut self) -> Option<(Held, Epoch)> {
         as_held(&self.records.pop()?)
     }
@@ -98,22 +158,15 @@ impl Manifest {
     }
 
     pub fn dram_bytes(&self) -> usize {
-        self.records.capacity() * RECORD_SIZE
+        self.charge.bytes()
     }
+}
 
-    /// The blocks that the snapshot before this one, with id `previous`, does not see.
-    pub fn exclusive_blocks(&self, previous: Epoch) -> u64 {
-        let blocks = |(what, _): (Held, Epoch)| match what {
-            Held::Blocks(blocks) => blocks.end - blocks.start,
-            Held::Inode { log_blocks, .. } => log_blocks.into(),
-            Held::Entries { .. } => 0,
-        };
-        self.records
-            .iter()
-            .filter_map(as_held)
-            .filter(|&(_, born)| born > previous)
-            .map(blocks)
-            .sum()
+fn blocks_held(what: &Held) -> u64 {
+    match what {
+        Held::Blocks(blocks) => blocks.end - blocks.start,
+        Held::Inode { log_blocks, .. } => (*log_blocks).into(),
+        Held::Entries { .. } => 0,
     }
 }
 
@@ -140,7 +193,7 @@ mod tests {
 
     #[test]
     fn blocks_of_one_age_merge_in_whatever_order_they_come() {
-        let mut manifest = Manifest::new(Budget::new(0, 1).charge(0), 0);
+        let mut manifest = Part::new(Budget::new(0, 1).charge(0), 2);
         for block in (0..1000).map(|step| step * 77 % 1000) {
             manifest.push(
                 Held::Blocks(block..block + 1),
@@ -163,7 +216,7 @@ mod tests {
     #[test]
     fn any_flipped_bit_is_seen() {
         for bit in 0..2 * RECORD_SIZE * 8 {
-            let mut manifest = Manifest::new(Budget::new(0, 1).charge(0), 0);
+            let mut manifest = Part::new(Budget::new(0, 1).charge(0), 2);
             manifest.push(Held::Blocks(700..710), 3);
             manifest.push(Held::Entries { ino: 9 }, 2);
             assert!(manifest.is_intact());

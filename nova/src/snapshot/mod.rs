@@ -26,7 +26,7 @@ use crate::log::Log;
 use crate::store::Store;
 use crate::sync::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Lock, Ordering};
 use crate::{Platform, Result, Structure, Timestamp};
-use manifest::Manifest;
+use manifest::{Manifest, Part};
 pub(crate) use view::{SNAPSHOTS_NAME, Versions, View, in_view_of, live_ino};
 
 pub(crate) struct Snapshot {
@@ -68,8 +68,8 @@ pub(crate) struct Snapshots {
     table: Lock<Table>,
     /// The newest id in the table, or 0. It spares the lock for all that is newer.
     newest: AtomicU32,
-    /// The deleted snapshot whose manifest is being worked through.
-    reclaiming: Lock<Option<(Epoch, Manifest)>>,
+    /// The part of a deleted snapshot's manifest that is being worked through.
+    reclaiming: Lock<Option<(Epoch, Part)>>,
     reclaim_steps: AtomicU64,
     /// The views of deleted snapshots that may still be in the cache.
     stale_views: AtomicUsize,
@@ -82,7 +82,7 @@ struct Table {
     by_id: BTreeMap<Epoch, (Arc<Snapshot>, Manifest)>,
     /// Leaves out a snapshot that is not yet committed.
     by_name: HashMap<Box<[u8]>, Epoch>,
-    deleted: VecDeque<(Epoch, Manifest)>,
+    deleted: VecDeque<(Epoch, Part)>,
     /// The DRAM of the snapshots in `by_id`, and that of their manifests.
     snapshot_bytes: usize,
     manifest_bytes: usize,
@@ -169,15 +169,16 @@ impl Snapshots {
             return Some(what);
         }
         let table = &mut *self.table.write(platform);
-        let Some((_, (_, manifest))) = table.by_id.range_mut(born..died).next_back() else {
+        let Some((&id, (_, manifest))) = table.by_id.range_mut(born..died).next_back() else {
             return Some(what);
         };
-        if table.manifest_bytes > self.manifest_limit && manifest.is_full() {
+        if table.manifest_bytes > self.manifest_limit {
             table.has_forgotten = true;
         } else {
-            table.manifest_bytes -= manifest.dram_bytes();
-            manifest.push(what, born);
-            table.manifest_bytes += manifest.dram_bytes();
+            let part = manifest.part_for(id, born);
+            table.manifest_bytes -= part.dram_bytes();
+            part.push(what, born);
+            table.manifest_bytes += part.dram_bytes();
         }
         None
     }
@@ -187,7 +188,8 @@ impl Snapshots {
         let mut table = self.table.write(platform);
         if core::mem::take(&mut table.manifest_bytes) > 0 {
             table.has_forgotten = true;
-            (table.by_id.values_mut()).for_each(|(_, manifest)| manifest.clear());
+            (table.by_id.values_mut())
+                .for_each(|(_, manifest)| manifest.take_parts().for_each(drop));
         }
     }
 
@@ -235,11 +237,9 @@ impl Snapshots {
         let table = self.table.read(platform);
         !table.has_forgotten
             && table.by_id.iter().all(|(&id, (_, manifest))| {
-                if !manifest.records().is_empty() {
-                    records.push(Record::Manifest(id).pack());
-                    records.extend(manifest.records());
-                }
-                manifest.is_intact()
+                records.extend(manifest.parts().next().map(|_| Record::Manifest(id).pack()));
+                records.extend(manifest.parts().flat_map(Part::records));
+                manifest.parts().all(Part::is_intact)
             })
     }
 
@@ -261,11 +261,9 @@ impl Snapshots {
     fn remove(&self, platform: &dyn Platform, snapshot: &Snapshot) {
         let mut table = self.table.write(platform);
         table.by_name.remove(&snapshot.name);
-        if let Some(manifest) = table
-            .remove(snapshot.id)
-            .filter(|it| !it.records().is_empty())
-        {
-            table.deleted.push_back((snapshot.id, manifest));
+        if let Some(mut manifest) = table.remove(snapshot.id) {
+            let parts = manifest.take_parts().map(|part| (snapshot.id, part));
+            table.deleted.extend(parts);
         }
         self.newest.store(table.newest(), Ordering::SeqCst);
         drop(table);
@@ -283,7 +281,7 @@ impl Table {
     fn remove(&mut self, id: Epoch) -> Option<Manifest> {
         let (snapshot, manifest) = self.by_id.remove(&id)?;
         self.snapshot_bytes -= snapshot.dram_bytes();
-        self.manifest_bytes -= manifest.dram_bytes();
+        self.manifest_bytes -= manifest.parts().map(Part::dram_bytes).sum::<usize>();
         Some(manifest)
     }
 

@@ -3,6 +3,7 @@
 use core::sync::atomic::Ordering;
 
 use super::Snapshots;
+use super::manifest::Part;
 use crate::format::Epoch;
 use crate::format::saved::Held;
 use crate::inode::state::Life;
@@ -11,12 +12,30 @@ use crate::volume::Volume;
 use crate::{Error, Platform, Result};
 
 const RECORDS_PER_STEP: usize = 256;
+/// Shorter parts are merged into the heir's, so that the parts stay few.
+const FEWEST_TO_INHERIT: usize = 32;
 
 impl Snapshots {
     /// Changes whenever reclaiming may have freed something.
     #[inline]
     pub fn reclaim_progress(&self) -> u64 {
         self.reclaim_steps.load(Ordering::Acquire)
+    }
+
+    /// The next part of a deleted manifest whose records must be looked at. The long ones that an
+    /// earlier snapshot sees whole go straight there.
+    fn next_to_reclaim(&self, platform: &dyn Platform) -> Option<(Epoch, Part)> {
+        let table = &mut *self.table.write(platform);
+        loop {
+            let (id, part) = table.deleted.pop_front()?;
+            match table.by_id.range_mut(*part.born.end()..id).next_back() {
+                Some((_, (_, heir))) if part.records().len() >= FEWEST_TO_INHERIT => {
+                    table.manifest_bytes += part.dram_bytes();
+                    heir.inherit(part);
+                }
+                _ => return Some((id, part)),
+            }
+        }
     }
 
     /// Until the result is dropped, nothing that a snapshot now holds will be freed.
@@ -31,16 +50,16 @@ impl Volume {
         let (snapshots, platform) = (&self.snapshots, self.platform());
         let mut current = snapshots.reclaiming.write(platform);
         if current.is_none() {
-            let Some((id, manifest)) = snapshots.table.write(platform).deleted.pop_front() else {
+            let Some((id, part)) = snapshots.next_to_reclaim(platform) else {
                 return Ok(false);
             };
-            match manifest.is_intact() {
-                true => *current = Some((id, manifest)),
+            match part.is_intact() {
+                true => *current = Some((id, part)),
                 false => self.leave_to_recovery(),
             }
         }
-        if let Some((id, manifest)) = &mut *current {
-            for (what, born) in core::iter::from_fn(|| manifest.pop()).take(RECORDS_PER_STEP) {
+        if let Some((id, part)) = &mut *current {
+            for (what, born) in core::iter::from_fn(|| part.pop()).take(RECORDS_PER_STEP) {
                 if let Some(unseen) = snapshots.keep(platform, what, born, *id)
                     && self.free_held(unseen, born).is_err()
                 {
@@ -49,7 +68,7 @@ impl Volume {
             }
             snapshots.reclaim_steps.fetch_add(1, Ordering::Release);
         }
-        current.take_if(|(_, manifest)| manifest.records().is_empty());
+        current.take_if(|(_, part)| part.records().is_empty());
         self.store.check_media().map(|()| true)
     }
 

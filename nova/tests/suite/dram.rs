@@ -70,15 +70,16 @@ fn add_extent(fs: &FileSystem, file: &Node, n: u64) -> Result<()> {
 
 #[test]
 fn the_count_is_near_what_the_heap_gives_out() {
-    let loads: [(&str, &dyn Fn(&FileSystem, &Node, u64)); 5] = [
-        ("files", &|fs, _, n| _ = fs.put(&n.to_string(), b"x")),
-        ("links", &|fs, file, n| {
+    type Step = fn(&FileSystem, &Node, u64);
+    let loads: [(&str, Step); 5] = [
+        ("files", |fs, _, n| _ = fs.put(&n.to_string(), b"x")),
+        ("links", |fs, file, n| {
             let name = format!("{n:050}");
             fs.link(file, fs.root(), name.as_bytes(), ROOT).unwrap()
         }),
-        ("extents", &|fs, file, n| add_extent(fs, file, n).unwrap()),
-        ("attributes", &|fs, file, n| set(fs, file, n, 20).unwrap()),
-        ("snapshots", &|fs, file, n| {
+        ("extents", |fs, file, n| add_extent(fs, file, n).unwrap()),
+        ("attributes", |fs, file, n| set(fs, file, n, 20).unwrap()),
+        ("snapshots", |fs, file, n| {
             fs.write(file, 0, b"x", ROOT).unwrap();
             fs.create_snapshot(n.to_string().as_bytes(), ROOT).unwrap()
         }),

@@ -168,3 +168,26 @@ fn a_snapshot_can_be_deleted_on_a_full_device_and_its_space_used_at_once() {
         machine(mode, &script).audit().unwrap();
     }
 }
+
+#[test]
+fn deleting_newest_first_does_not_walk_what_stays_held_each_time() {
+    let steps_with = |old_files| {
+        let files = each(0..old_files, |n| format!("create old{n}"));
+        let snapshots = each(0..200, |n| format!("create new{n}; snapshot s{n}"));
+        let unlinks = each(0..old_files, |n| format!("unlink old{n}"))
+            + &each(0..200, |n| format!("unlink new{n}"));
+        let mut machine = machine(Mode::NONE, &format!("{files} {snapshots} {unlinks}"));
+        let mut steps = 0;
+        for n in (1..200).rev() {
+            machine.run(&format!("forget s{n}")).unwrap();
+            steps += std::iter::from_fn(|| machine.fs().reclaim().unwrap().then_some(())).count();
+        }
+        machine.verify().unwrap();
+        machine.run("remount; forget s0").unwrap();
+        machine.audit().unwrap();
+        assert_eq!(machine.fs().usage().inodes, 1);
+        steps
+    };
+    let (few, many) = (steps_with(300), steps_with(3000));
+    assert!(many < 2 * few, "{few} steps, then {many}");
+}
