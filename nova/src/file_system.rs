@@ -46,8 +46,7 @@ pub struct FileSystem {
 
 impl fmt::Debug for FileSystem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let info = &self.volume.store.geometry.info;
-        f.debug_tuple("FileSystem").field(info).finish()
+        f.debug_tuple("FileSystem").field(&self.info()).finish()
     }
 }
 
@@ -96,11 +95,12 @@ impl FileSystem {
         });
         let root = root.map_err(|error| match error {
             Error::Stale => Structure::Inode
-                .damaged_at(volume.inode_place(ROOT_INO).unwrap_or_default().primary),
+                .damaged_at(volume.at_inode(ROOT_INO, Ok).unwrap_or_default().primary),
             other => other,
         })?;
         if !options.read_only {
             volume.handle_media_errors(volume.store.media.poisoned());
+            volume.shrink_tables();
         }
         Ok((
             Self {
@@ -136,7 +136,7 @@ impl FileSystem {
 
     /// What the superblock says.
     pub fn info(&self) -> ImageInfo {
-        self.volume.store.geometry.info
+        *self.volume.store.superblock.read(self.volume.platform())
     }
 
     /// How full the file system is.
@@ -152,7 +152,7 @@ impl FileSystem {
         let (mut table_pages, mut free_slots) = (0, 0);
         for lane in lanes {
             let table = lane.table.read(store.platform());
-            table_pages += table.pages();
+            table_pages += table.runs.pages().count();
             free_slots += table.free.count();
         }
         let free_blocks = space.available(store);

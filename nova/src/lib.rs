@@ -85,7 +85,7 @@ pub use checksum::PageDigest;
 pub use disk::{Disk, File};
 pub use error::{Error, Result, Structure};
 pub use file_system::FileSystem;
-pub use format::superblock::ImageInfo;
+pub use format::superblock::{Features, ImageInfo};
 pub use inode::Node;
 pub use mapping::{Mapper, Run};
 pub use media::{Device, DeviceSet, Media, MediaProfile, Memory, Poisoned};

@@ -9,6 +9,7 @@ use crate::format::entry::{Body, Contents};
 use crate::format::geometry::SystemLog;
 use crate::inode::extents::Extent;
 use crate::inode::load::{Index, Replay};
+use crate::inode::runs::slots_of;
 use crate::inode::state::{Life, Outdated};
 use crate::limits::PAGE_SIZE;
 use crate::log::Log;
@@ -169,16 +170,21 @@ impl Volume {
         if !self.read_system_metadata() {
             note(0, None);
         }
-        let slots: Vec<u64> = self
-            .lanes
-            .iter()
-            .map(|lane| lane.table.read(self.platform()).slots())
-            .collect();
-        let inos = slots
-            .iter()
-            .enumerate()
-            .flat_map(|(lane, &slots)| (0..slots).map(move |index| (lane, index)));
-        let total = slots.iter().sum();
+        let mut parts = Vec::new();
+        for (lane, state) in self.lanes.iter().enumerate() {
+            let table = state.table.read(self.platform());
+            parts.extend(
+                table
+                    .runs
+                    .pages()
+                    .iter()
+                    .map(|pages| (lane, slots_of(&pages))),
+            );
+        }
+        let total = parts.iter().map(|(_, slots)| slots.end - slots.start).sum();
+        let inos = parts
+            .into_iter()
+            .flat_map(|(lane, slots)| slots.map(move |index| (lane, index)));
         for (done, (lane, index)) in (1..).zip(inos) {
             let ino = self.store.geometry.ino(lane, index);
             match self.read_inode(ino, |extent| {

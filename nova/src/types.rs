@@ -291,7 +291,8 @@ pub struct Usage {
     pub blocks: u64,
     /// Of those, the free ones, not counting the reserve for removals.
     pub free_blocks: u64,
-    /// Of those, the ones that inode tables take. Tables never shrink.
+    /// Of those, the ones that inode tables take. Those of their pages that become empty
+    /// are given back, but for some 2% of all blocks.
     pub inode_table_blocks: u64,
     /// Inodes in use, counting those that only a snapshot or a handle keeps.
     pub inodes: u64,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use nova::check::{self, Depth, Field, InodeLog, Place, Report, SpaceUse};
-use nova::{Follow, Timestamp};
+use nova::{Follow, ImageInfo, Timestamp};
 use serde_json::{Map, Value, json};
 
 use crate::image::{self, Files};
@@ -86,6 +86,13 @@ fn id_in_hex(report: &Report) -> String {
     format!("{:032x}", u128::from_be_bytes(report.info.id))
 }
 
+fn feature_names(info: &ImageInfo) -> Vec<String> {
+    let names = info.features.iter_names();
+    names
+        .map(|(name, _)| name.to_lowercase().replace('_', "-"))
+        .collect()
+}
+
 fn print_image(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let info = &report.info;
     let state = if report.cleanly_unmounted {
@@ -93,8 +100,12 @@ fn print_image(out: &mut impl Write, report: &Report) -> io::Result<()> {
     } else {
         "the next mount will recover"
     };
+    let format = match &feature_names(info)[..] {
+        [] => info.version.to_string(),
+        names => format!("{} ({})", info.version, names.join(", ")),
+    };
     let facts = [
-        ("format", info.version.to_string()),
+        ("format", format),
         ("id", id_in_hex(report)),
         ("created", show::time(info.created)),
         ("size", show::size(info.size)),
@@ -197,6 +208,7 @@ fn image_as_json(report: &Report) -> Value {
     json!({
         "superblock": {
             "version": info.version,
+            "features": feature_names(info),
             "id": id_in_hex(report),
             "created": time_as_json(info.created),
             "size": info.size,

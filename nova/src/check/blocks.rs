@@ -238,7 +238,7 @@ impl Scan<'_> {
             data: data_in(&|data| data.views.end > self.live()),
             snapshot_data: data_in(&|data| data.views.end <= self.live()),
             logs: logs.map(|pages| pages.len() as u64).sum::<u64>() * PAGE_SIZE,
-            inode_tables: self.tables.iter().map(|table| table.pages).sum::<u64>() * PAGE_SIZE,
+            inode_tables: self.table_pages() * PAGE_SIZE,
             checksums: protected * 2 * CHECKSUMS_SIZE as u64,
             parity: protected * STRIP as u64,
             bad: bad.count() as u64 * PAGE_SIZE,

@@ -6,10 +6,10 @@ use core::fmt;
 use core::ops::Range;
 
 use super::history::View;
-use crate::Structure;
 use crate::format::entry::Contents;
 use crate::format::geometry::SystemLog;
 use crate::format::{Epoch, Pair};
+use crate::{Features, Structure};
 
 /// A broken invariant, and the file that it concerns.
 #[derive(Clone, PartialEq, Eq)]
@@ -82,6 +82,8 @@ pub enum Fault {
     WrongManifests,
     #[error("the image is marked as unmounted, yet needs recovery")]
     StaleCheckpoint,
+    #[error("the image uses a feature that its superblock does not declare")]
+    UndeclaredFeature,
 }
 
 impl Fault {
@@ -125,6 +127,10 @@ pub(super) enum Remedy {
         from: u64,
         to: u64,
         length: usize,
+    },
+    /// Declare it in the superblock.
+    Enable {
+        feature: Features,
     },
     /// Zero a line that cannot be loaded.
     Erase {
@@ -174,7 +180,9 @@ pub(super) enum Stage {
 impl Remedy {
     pub fn stage(&self) -> Option<Stage> {
         Some(match self {
-            Self::Recover | Self::Copy { .. } | Self::Erase { .. } => Stage::Copies,
+            Self::Recover | Self::Copy { .. } | Self::Enable { .. } | Self::Erase { .. } => {
+                Stage::Copies
+            }
             Self::Blank { .. } | Self::Rewrite | Self::Remap { .. } => Stage::Logs,
             Self::Unbind { .. } => Stage::Names,
             Self::Adopt { .. } => Stage::Orphans,

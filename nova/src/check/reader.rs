@@ -14,7 +14,7 @@ use crate::format::superblock::SUPERBLOCK_SIZE;
 use crate::format::{PAGE, Pair, word};
 use crate::limits::PAGE_SIZE;
 use crate::media::LINE;
-use crate::{ImageInfo, Media, Result, Structure};
+use crate::{Features, ImageInfo, Media, Result, Structure};
 
 /// Findings beyond these are only counted. A repair meets them in its next round.
 const MAX_FINDINGS: usize = 1 << 20;
@@ -57,9 +57,9 @@ impl<'m> Reader<'m> {
             findings: Vec::new(),
             finding_count: 0,
         };
-        reader.check_superblocks();
         (0..reader.geometry.lanes()).for_each(|lane| reader.read_journal(lane));
         reader.has_checkpoint = reader.find_checkpoint();
+        reader.check_superblocks();
         Ok(reader)
     }
 
@@ -212,14 +212,31 @@ impl<'m> Reader<'m> {
         }
     }
 
+    fn superblock_at(&self, offset: u64) -> Option<ImageInfo> {
+        let mut bytes = [0; SUPERBLOCK_SIZE];
+        self.load(offset, &mut bytes)
+            .then(|| ImageInfo::decode(bytes, offset).ok())?
+    }
+
     fn check_superblocks(&mut self) {
-        let Pair { primary, replica } = self.geometry.superblock();
+        let (Pair { primary, replica }, info) = (self.geometry.superblock(), self.geometry.info);
         for (offset, other) in [(primary, replica), (replica, primary)] {
-            let mut bytes = [0; SUPERBLOCK_SIZE];
-            let loaded = self.load(offset, &mut bytes);
-            if !loaded || ImageInfo::decode(bytes, offset) != Ok(self.geometry.info) {
+            let is_sound = self.superblock_at(offset).is_some_and(|copy| {
+                copy == info || (!self.has_checkpoint && copy.is_same_but_for_features(&info))
+            });
+            if !is_sound {
                 self.note_bad_copy(Structure::Superblock, other, offset, SUPERBLOCK_SIZE);
             }
+        }
+    }
+
+    /// Notes if a copy of the superblock fails to declare a feature that is in use.
+    pub fn expect_feature(&mut self, feature: Features) {
+        let copies = self.geometry.superblock().copies();
+        let lacks_it = |copy: ImageInfo| copy != copy.with(feature);
+        if copies.filter_map(|at| self.superblock_at(at)).any(lacks_it) {
+            let remedy = Remedy::Enable { feature };
+            self.note_about(Owner::Image, None, Fault::UndeclaredFeature, remedy);
         }
     }
 

@@ -14,10 +14,10 @@ use crate::format::entry::{Body, Entry};
 use crate::format::geometry::SystemLog;
 use crate::format::inode::{BIRTH, Birth, FREE, IN_USE, INODE_SIZE, INODES_PER_PAGE, STATE};
 use crate::format::{Epoch, FIRST_EPOCH, PAGE, Pair, ROOT_INO};
-use crate::limits::PAGE_SIZE;
+use crate::inode::runs::Runs;
 use crate::space::blocks_of;
 use crate::space::range_set::RangeSet;
-use crate::{FileKind, Media, Result, Structure};
+use crate::{Features, FileKind, Media, Result, Structure};
 
 pub(super) type Progress<'a> = &'a mut dyn FnMut(u64, u64);
 
@@ -44,18 +44,8 @@ pub(super) struct Scan<'m> {
 
 #[derive(Default)]
 pub(super) struct Table {
-    /// Each run's start, by the number of pages before it.
-    runs: BTreeMap<u64, Pair>,
-    pub pages: u64,
+    pub runs: Runs,
     pub free: RangeSet,
-}
-
-impl Table {
-    fn place(&self, index: u64) -> Option<Pair> {
-        let (before, start) = self.runs.range(..=index / INODES_PER_PAGE).next_back()?;
-        (index / INODES_PER_PAGE < self.pages)
-            .then(|| start.at(index * INODE_SIZE as u64 - before * PAGE_SIZE))
-    }
 }
 
 impl<'m> Scan<'m> {
@@ -101,7 +91,12 @@ impl<'m> Scan<'m> {
 
     pub fn place_of(&self, ino: u64) -> Option<Pair> {
         let (lane, index) = self.reader.geometry.lane_and_index(ino);
-        self.tables[lane].place(index)
+        self.tables[lane].runs.place(index)
+    }
+
+    pub fn table_pages(&self) -> u64 {
+        let pages_in = |table: &Table| table.runs.pages().count();
+        self.tables.iter().map(pages_in).sum()
     }
 
     fn read_system_log(&mut self, which: SystemLog, visit: impl FnMut(&Entry) -> bool) {
@@ -111,31 +106,33 @@ impl<'m> Scan<'m> {
     }
 
     fn read_layout(&mut self) {
-        let (mut runs, mut bad_blocks) = (Vec::new(), BTreeMap::new());
-        self.read_system_log(SystemLog::Layout, |entry| {
-            match entry.body {
-                Body::Table { lane, start, pages } => {
-                    runs.push((lane as usize, start, pages.into()))
-                }
-                Body::BadBlock { block, lost } => *bad_blocks.entry(block).or_default() |= lost,
-                _ => return false,
+        let (mut tables, mut bad_blocks) = (core::mem::take(&mut self.tables), BTreeMap::new());
+        let (limit, mut is_sparse) = (self.reader.geometry.max_table_pages(), false);
+        self.read_system_log(SystemLog::Layout, |Entry { body, .. }| {
+            if let Body::BadBlock { block, lost } = *body {
+                *bad_blocks.entry(block).or_default() |= lost;
+                return true;
             }
-            true
+            is_sparse |= matches!(body, Body::TableAt { .. } | Body::DropTable { .. });
+            body.lane()
+                .is_some_and(|lane| tables[lane].runs.apply(body, limit).is_some())
         });
-        self.bad_blocks = bad_blocks;
-        for (lane, start, pages) in runs {
-            let table = &mut self.tables[lane];
-            if blocks_of(start, pages).any(|blocks| self.taken.overlaps(&blocks))
-                || table.pages + pages > self.reader.geometry.max_table_pages()
-            {
-                return self.reader.note_lost(Structure::InodeTable, start.primary);
+        (self.tables, self.bad_blocks) = (tables, bad_blocks);
+        if is_sparse {
+            self.reader.expect_feature(Features::SPARSE_TABLES);
+        }
+        for table in &mut self.tables {
+            for run in core::mem::take(&mut table.runs).iter() {
+                let blocks = || blocks_of(run.start, run.length());
+                if blocks().any(|blocks| self.taken.overlaps(&blocks)) {
+                    self.reader
+                        .note_lost(Structure::InodeTable, run.start.primary);
+                    continue;
+                }
+                blocks().for_each(|blocks| drop(self.taken.insert(blocks)));
+                self.reader.check_dead_zone(run.start, Remedy::None);
+                table.runs.insert(run.clone());
             }
-            for blocks in blocks_of(start, pages) {
-                self.taken.insert(blocks);
-            }
-            self.reader.check_dead_zone(start, Remedy::None);
-            table.runs.insert(table.pages, start);
-            table.pages += pages;
         }
         if self.place_of(ROOT_INO).is_none() {
             let layout = self.reader.geometry.system_inode(SystemLog::Layout);
@@ -182,10 +179,11 @@ impl<'m> Scan<'m> {
     }
 
     fn read_inodes(&mut self, progress: Progress) {
-        let (mut done, total) = (0, self.tables.iter().map(|table| table.pages).sum());
+        let (mut done, total) = (0, self.table_pages());
         let mut doubtful = vec![];
         for lane in 0..self.tables.len() {
-            for page in 0..self.tables[lane].pages {
+            let pages: Vec<_> = self.tables[lane].runs.pages().iter().collect();
+            for page in pages.into_iter().flatten() {
                 self.read_table_page(lane, page * INODES_PER_PAGE, &mut doubtful);
                 done += 1;
                 progress(done, total);
@@ -200,7 +198,7 @@ impl<'m> Scan<'m> {
     }
 
     fn read_table_page(&mut self, lane: usize, first: u64, doubtful: &mut Vec<(u64, Pair)>) {
-        let Some(place) = self.tables[lane].place(first) else {
+        let Some(place) = self.tables[lane].runs.place(first) else {
             return;
         };
         self.reader.owner = Owner::Image;

@@ -12,8 +12,10 @@ use shuttle::{Config, Runner, thread};
 
 use super::probe::WATCHER;
 use super::{Mounted, PAGE, ROOT};
+use crate::inode::table::FreeSlot;
 use crate::sim::{Mode, SimPlatform, check_image};
 use crate::sync::{HANDOVERS_TO_SPREAD, Lock, SpreadLock};
+use crate::volume::Volume;
 use crate::{Error, FileSystem, NewFile, Platform, RenameMode, Timestamp};
 
 /// For each of the two schedulers.
@@ -341,5 +343,55 @@ fn indexes_are_shed_under_readers_writers_and_views() {
             },
         ]);
         assert_eq!(mounted.get("f").unwrap(), [3; PAGE]);
+    });
+}
+
+/// So many lanes that each keeps only one page of its table spare.
+const MANY_LANES: Mode = Mode {
+    lanes: 64,
+    ..Mode::NONE
+};
+
+/// Leaves the second page of lane 0's table spare, and in the third only the slot that it returns.
+fn last_slot_of_a_surplus_page(volume: &Volume) -> FreeSlot {
+    let mut slots: Vec<_> = (1..=64).map(|_| volume.take_slot(0).unwrap()).collect();
+    slots
+        .drain(31..63)
+        .for_each(|slot| volume.return_slot(slot.ino));
+    let last = slots.pop().unwrap();
+    // The first page has the root, so it is never given back.
+    slots.iter().for_each(|slot| volume.return_slot(slot.ino));
+    last
+}
+
+#[test]
+fn nothing_reads_a_page_of_inodes_after_it_is_given_back() {
+    on_a_file_system(MANY_LANES, |Mounted { fs, media, .. }| {
+        let last = last_slot_of_a_surplus_page(&fs.volume);
+        race(&[
+            &|| {
+                fs.volume.return_slot(last.ino);
+                assert_eq!(fs.usage().inode_table_blocks, 2);
+                media.scribble(last.place.primary, &[1; PAGE]);
+            },
+            &|| assert_eq!(fs.node(last.ino).err(), Some(Error::Stale)),
+        ]);
+    });
+}
+
+#[test]
+fn no_slot_is_taken_from_a_page_that_is_being_given_back() {
+    on_a_file_system(MANY_LANES, |Mounted { fs, .. }| {
+        let (volume, taken) = (&*fs.volume, spin::Once::new());
+        let last = last_slot_of_a_surplus_page(volume);
+        let take = |count| Vec::from_iter((0..count).map(|_| volume.take_slot(0).unwrap()));
+        let first = take(31);
+        race(&[&|| volume.return_slot(last.ino), &|| {
+            _ = taken.call_once(|| take(34))
+        }]);
+        for slot in first.iter().chain(taken.get().unwrap()) {
+            assert_eq!(volume.at_inode(slot.ino, Ok), Ok(slot.place));
+            volume.return_slot(slot.ino);
+        }
     });
 }

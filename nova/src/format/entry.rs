@@ -69,10 +69,23 @@ pub(crate) enum Body<'a> {
     DropValue {
         name: &'a [u8],
     },
-    /// In the layout log: more pages for a lane's inode table.
+    /// In the layout log: more pages for a lane's inode table, after its last.
     Table {
         lane: u32,
         start: Pair,
+        pages: u32,
+    },
+    /// In the layout log: pages for a gap in a lane's inode table.
+    TableAt {
+        lane: u32,
+        page: u32,
+        pages: u32,
+        start: Pair,
+    },
+    /// In the layout log: makes a gap of pages whose inodes are all free.
+    DropTable {
+        lane: u32,
+        page: u32,
         pages: u32,
     },
     /// In the layout log: a block never to be allocated again, and whether its data is lost.
@@ -94,6 +107,18 @@ pub(crate) enum Body<'a> {
     Saved(&'a [u8]),
     /// The rest of this page is unused.
     End,
+}
+
+impl Body<'_> {
+    /// The lane whose inode table it changes, if any.
+    pub fn lane(&self) -> Option<usize> {
+        match *self {
+            Self::Table { lane, .. }
+            | Self::TableAt { lane, .. }
+            | Self::DropTable { lane, .. } => Some(lane as usize),
+            _ => None,
+        }
+    }
 }
 
 /// Consecutive blocks that back consecutive pages of a file.

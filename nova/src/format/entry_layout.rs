@@ -10,7 +10,7 @@ use super::entry::{
 use super::geometry::Geometry;
 use super::inode::PERMISSION_BITS;
 use super::saved::RECORD_SIZE;
-use super::{FIRST_EPOCH, LAST_EPOCH, ROOT_INO, RawTime, SNAPSHOTS_INO, is_valid_name};
+use super::{FIRST_EPOCH, LAST_EPOCH, Pair, ROOT_INO, RawTime, SNAPSHOTS_INO, is_valid_name};
 use crate::FileKind;
 use crate::checksum::crc32c_at;
 use crate::limits::{MAX_ATTRIBUTE_SIZE, MAX_FILE_SIZE, MAX_LINKS, MAX_NAME, PAGE_SIZE};
@@ -34,6 +34,8 @@ on_media! {
     RawLinks = 12 { parent: U64, links: U32 }
     RawValue = 5 { offset: U32, name_length: u8 }
     RawTable = 24 { primary: U64, replica: U64, pages: U32, lane: U32 }
+    RawTableAt = 28 { run: RawTable, page: U32 }
+    RawDropTable = 12 { pages: U32, lane: U32, page: U32 }
     RawBadBlock = 9 { block: U64, lost: u8 }
     RawDropSnapshots = 9 { first: U32, end: U32, rollback: u8 }
 }
@@ -54,6 +56,8 @@ mod kind {
     pub const DROP_SNAPSHOTS: u8 = 11;
     pub const SAVED: u8 = 12;
     pub const END: u8 = 13;
+    pub const TABLE_AT: u8 = 14;
+    pub const DROP_TABLE: u8 = 15;
 }
 
 impl<'a> Entry<'a> {
@@ -139,7 +143,8 @@ impl<'a> Entry<'a> {
                 ids.start >= FIRST_EPOCH && !ids.is_empty() && ids.end <= self.epoch
             }
             Body::Saved(records) => records.len().is_multiple_of(RECORD_SIZE),
-            Body::Stamp | Body::Table { .. } | Body::BadBlock { .. } | Body::End => true,
+            Body::Table { .. } | Body::TableAt { .. } | Body::DropTable { .. } => true,
+            Body::Stamp | Body::BadBlock { .. } | Body::End => true,
         }
     }
 }
@@ -213,14 +218,23 @@ impl<'a> Body<'a> {
                 kind::DROP_VALUE
             }
             Self::Table { lane, start, pages } => {
-                let raw = RawTable {
-                    primary: (start.primary / PAGE_SIZE).into(),
-                    replica: (start.replica / PAGE_SIZE).into(),
-                    pages: pages.into(),
-                    lane: lane.into(),
-                };
-                put(raw.as_bytes());
+                put(RawTable::new(lane, start, pages).as_bytes());
                 kind::TABLE
+            }
+            Self::TableAt {
+                lane,
+                page,
+                pages,
+                start,
+            } => {
+                let (run, page) = (RawTable::new(lane, start, pages), page.into());
+                put(RawTableAt { run, page }.as_bytes());
+                kind::TABLE_AT
+            }
+            Self::DropTable { lane, page, pages } => {
+                let (pages, lane, page) = (pages.into(), lane.into(), page.into());
+                put(RawDropTable { pages, lane, page }.as_bytes());
+                kind::DROP_TABLE
             }
             Self::BadBlock { block, lost } => {
                 put(RawBadBlock {
@@ -299,13 +313,26 @@ impl<'a> Body<'a> {
             }
             kind::DROP_VALUE => Self::DropValue { name: bytes },
             kind::TABLE => {
-                let raw = RawTable::ref_from_bytes(bytes).ok()?;
-                let (lane, pages) = (raw.lane.get(), raw.pages.get());
-                let start =
-                    geometry.pair_of_blocks(raw.primary.get(), raw.replica.get(), pages.into())?;
-                (lane < geometry.info.lanes && pages > 0).then_some(Self::Table {
+                let (lane, start, pages) =
+                    RawTable::ref_from_bytes(bytes).ok()?.decode(geometry)?;
+                Self::Table { lane, start, pages }
+            }
+            kind::TABLE_AT => {
+                let raw = RawTableAt::ref_from_bytes(bytes).ok()?;
+                let (lane, start, pages) = raw.run.decode(geometry)?;
+                Self::TableAt {
                     lane,
+                    page: raw.page.get(),
+                    pages,
                     start,
+                }
+            }
+            kind::DROP_TABLE => {
+                let raw = RawDropTable::ref_from_bytes(bytes).ok()?;
+                let (lane, page, pages) = (raw.lane.get(), raw.page.get(), raw.pages.get());
+                (lane < geometry.info.lanes && pages > 0).then_some(Self::DropTable {
+                    lane,
+                    page,
                     pages,
                 })?
             }
@@ -331,6 +358,25 @@ impl<'a> Body<'a> {
             kind::END if bytes.is_empty() => Self::End,
             _ => return None,
         })
+    }
+}
+
+impl RawTable {
+    fn new(lane: u32, start: Pair, pages: u32) -> Self {
+        Self {
+            primary: (start.primary / PAGE_SIZE).into(),
+            replica: (start.replica / PAGE_SIZE).into(),
+            pages: pages.into(),
+            lane: lane.into(),
+        }
+    }
+
+    /// The lane, the start and the length.
+    fn decode(&self, geometry: &Geometry) -> Option<(u32, Pair, u32)> {
+        let (lane, pages) = (self.lane.get(), self.pages.get());
+        let start =
+            geometry.pair_of_blocks(self.primary.get(), self.replica.get(), pages.into())?;
+        (lane < geometry.info.lanes && pages > 0).then_some((lane, start, pages))
     }
 }
 

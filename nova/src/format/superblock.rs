@@ -1,4 +1,6 @@
-//! The superblock, in the first and the last block of every image. It never changes after mkfs.
+//! The superblock, in the first and the last block of every image. After mkfs only its version
+//! and its features change. Each lies in one aligned word whose change keeps the CRC right, so a
+//! crash cannot leave a copy invalid.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -11,7 +13,27 @@ use crate::{Error, Protection, Result, Structure, Timestamp};
 pub(crate) const SUPERBLOCK_SIZE: usize = 128;
 pub(crate) const MAGIC_SIZE: usize = 8;
 const MAGIC: [u8; MAGIC_SIZE] = *b"NOVA-rs\0";
-pub(crate) const VERSION: u32 = 1;
+/// What mkfs writes.
+pub(crate) const FIRST_VERSION: u32 = 1;
+/// An image has this version from its first feature on.
+const VERSION: u32 = 2;
+
+bitflags::bitflags! {
+    /// What an image uses beyond version 1 of the format. Each is turned on when first needed.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Features: u32 {
+        /// Empty pages of inode tables have been given back.
+        const SPARSE_TABLES = 1;
+    }
+}
+
+impl Features {
+    /// The flags, then their remainder, which cancels what they would do to the superblock's CRC.
+    fn encode(self) -> u64 {
+        let remainder = crc32c(&self.bits().to_le_bytes()) ^ crc32c(&[0; 4]);
+        u64::from(remainder) << 32 | u64::from(self.bits())
+    }
+}
 
 /// What an image's superblock says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +41,8 @@ pub(crate) const VERSION: u32 = 1;
 pub struct ImageInfo {
     /// The format's version.
     pub version: u32,
+    /// What a build must know to open the image.
+    pub features: Features,
     /// Drawn at random by mkfs.
     pub id: [u8; 16],
     /// The size in bytes.
@@ -40,7 +64,6 @@ struct RawSuperblock {
     /// Covers everything after it, in this version and in any later one.
     crc: U32,
     version: U32,
-    /// Each set bit is a feature that a reader must know. None is defined.
     features: U64,
     id: [u8; 16],
     blocks: U64,
@@ -55,10 +78,24 @@ const _: () = assert!(size_of::<RawSuperblock>() == SUPERBLOCK_SIZE);
 const CHECKED_FROM: usize = core::mem::offset_of!(RawSuperblock, version);
 
 impl ImageInfo {
+    pub(crate) fn with(self, feature: Features) -> Self {
+        Self {
+            version: VERSION,
+            features: self.features | feature,
+            ..self
+        }
+    }
+
+    /// Whether the two could be the copies that a crash left as a feature was being turned on.
+    pub(crate) fn is_same_but_for_features(&self, other: &Self) -> bool {
+        self.with(other.features) == other.with(self.features)
+    }
+
     pub(crate) fn encode(&self) -> [u8; SUPERBLOCK_SIZE] {
         let mut raw = RawSuperblock {
             magic: MAGIC,
             version: self.version.into(),
+            features: self.features.encode().into(),
             id: self.id,
             blocks: (self.size / PAGE_SIZE).into(),
             dead_zone_blocks: (self.dead_zone / PAGE_SIZE).into(),
@@ -82,15 +119,20 @@ impl ImageInfo {
         if raw.crc != crc32c(&bytes[CHECKED_FROM..]) {
             return Err(damaged);
         }
-        if raw.version != VERSION {
-            return Err(Error::UnknownVersion(raw.version.get()));
+        let version = raw.version.get();
+        if !(FIRST_VERSION..=VERSION).contains(&version) {
+            return Err(Error::UnknownVersion(version));
         }
-        if raw.features != 0 {
-            return Err(Error::UnknownFeatures(raw.features.get()));
+        let features = Features::from_bits_truncate(raw.features.get() as u32);
+        if raw.features != features.encode() {
+            return Err(Error::UnknownFeatures(
+                raw.features.get() ^ features.encode(),
+            ));
         }
 
         Ok(Self {
-            version: VERSION,
+            version,
+            features,
             id: raw.id,
             size: raw.blocks.get().checked_mul(PAGE_SIZE).ok_or(damaged)?,
             protection: *Protection::ALL
@@ -104,5 +146,21 @@ impl ImageInfo {
                 .ok_or(damaged)?,
             created: raw.created.get().ok_or(damaged)?,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn flags_of_any_kind_leave_the_crc_as_it_was() {
+        let mut bytes = [7; SUPERBLOCK_SIZE];
+        let crcs = [0, 1, 2, 0x8000_0001].map(|bits| {
+            let features = Features::from_bits_retain(bits).encode();
+            bytes[16..24].copy_from_slice(&features.to_le_bytes());
+            crc32c(&bytes[CHECKED_FROM..])
+        });
+        assert_eq!(crcs, [crcs[0]; 4]);
     }
 }

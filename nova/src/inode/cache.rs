@@ -149,7 +149,7 @@ impl Volume {
             return Ok(node);
         }
         let node = shard.insert(view.unwrap_or_else(|| {
-            let state = self.read_inode_at(ino, self.inode_place(ino)?)?;
+            let state = self.at_inode(ino, |place| self.read_inode_at(ino, place))?;
             Ok(Inode::new(ino, self.mount(), state, None))
         })?);
         drop(shard);

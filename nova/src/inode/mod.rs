@@ -3,11 +3,14 @@
 pub(crate) mod cache;
 pub(crate) mod directory;
 pub(crate) mod extents;
+mod free_slots;
 pub(crate) mod load;
 mod name_table;
 mod neighbourly;
 mod release;
+pub(crate) mod runs;
 mod shed;
+mod shrink;
 pub(crate) mod state;
 pub(crate) mod table;
 pub(crate) mod values;

@@ -59,8 +59,9 @@ fn effect<'a>(entry: &Entry<'a>) -> Effect<'a> {
             id_range(ids.clone()),
             false,
         ),
-        // Nothing outdates these.
-        Body::Table { .. } | Body::BadBlock { .. } | Body::Saved(_) => (0, Key::None, true),
+        // The logs that hold these are never cleaned.
+        Body::Table { .. } | Body::TableAt { .. } | Body::DropTable { .. } => (0, Key::None, true),
+        Body::BadBlock { .. } | Body::Saved(_) => (0, Key::None, true),
         Body::Stamp | Body::End => (0, Key::None, false),
     };
     Effect {

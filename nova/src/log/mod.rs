@@ -6,6 +6,7 @@
 mod append;
 pub(crate) mod clean;
 mod liveness;
+mod replace;
 mod replay;
 
 use smallvec::SmallVec;

@@ -10,51 +10,60 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::format::entry::{Body, MAX_PIECE};
 use crate::format::geometry::SystemLog;
-use crate::format::inode::TAIL;
-use crate::format::saved::{Held, PackedRecord, Record};
+use crate::format::inode::{INODES_PER_PAGE, TAIL};
+use crate::format::saved::{Held, PackedRecord, RECORD_SIZE, Record};
 use crate::format::{Epoch, FIRST_EPOCH};
-use crate::log::Log;
+use crate::log::{Appender, Log};
 use crate::space::Priority;
-use crate::volume::Volume;
+use crate::volume::{Lane, Volume};
 use crate::{Result, Structure};
 
 impl Volume {
     /// Does nothing if a structure fails its DRAM checksum, or if there is no room.
     pub(super) fn save_checkpoint(&self) {
-        let Some(records) = self.records_to_save() else {
-            return;
-        };
-        // The first entry is there even if no record is, to carry the epoch.
-        let bodies = [Body::Stamp]
-            .into_iter()
-            .chain(records.as_bytes().chunks(MAX_PIECE).map(Body::Saved));
-        let mut log = Log::empty(self.store.geometry.system_inode(SystemLog::Checkpoint));
-        let _ = log.append_alone(
-            &self.store,
-            &self.space,
-            Priority::Critical,
-            bodies.map(|body| self.system_entry(body)),
-        );
+        if let Some(records) = self.blocks_and_manifests() {
+            let _ = self.write_checkpoint(records);
+        }
     }
 
-    fn records_to_save(&self) -> Option<Vec<PackedRecord>> {
+    fn blocks_and_manifests(&self) -> Option<Vec<PackedRecord>> {
         let free_blocks = self.space.free_ranges(&self.store)?;
         let mut records: Vec<_> = free_blocks
             .into_iter()
             .map(|blocks| Record::FreeBlocks(blocks).pack())
             .collect();
-        for (lane, state) in (0..).zip(&self.lanes) {
-            let table = state.table.read(self.platform());
-            records.extend(
-                table
-                    .free
-                    .iter()
-                    .map(|indexes| Record::FreeInodes { lane, indexes }.pack()),
-            );
-        }
         self.snapshots
             .save_manifests(self.platform(), &mut records)
             .then_some(records)
+    }
+
+    /// Free inodes take far more room as records than in their tables, so they are never collected.
+    fn write_checkpoint(&self, others: Vec<PackedRecord>) -> Result<()> {
+        let Self { store, space, .. } = self;
+        let mut transaction = self.begin(Priority::Critical);
+        let tables: Vec<_> = (self.lanes.iter())
+            .map(|lane| lane.table.read(self.platform()))
+            .collect();
+        let free_inodes = (0..).zip(&tables).flat_map(|(lane, table)| {
+            let record = move |indexes| Record::FreeInodes { lane, indexes }.pack();
+            table.free.ranges().map(record)
+        });
+        let mut records = free_inodes.chain(others).peekable();
+        let mut log = Log::empty(store.geometry.system_inode(SystemLog::Checkpoint));
+        let mut appender =
+            Appender::after(&log, store, space, transaction.lane, Priority::Critical);
+        // The first entry is there even if no record is, to carry the epoch.
+        appender.push(&self.system_entry(Body::Stamp))?;
+        while records.peek().is_some() {
+            let piece: Vec<_> = records.by_ref().take(MAX_PIECE / RECORD_SIZE).collect();
+            appender.push(&self.system_entry(Body::Saved(piece.as_bytes())))?;
+        }
+        let journal = &mut transaction.journal;
+        journal.update_word(log.tail_place(), 0, appender.tail());
+        // Commit point.
+        journal.commit(store);
+        log.advance(&mut appender);
+        Ok(())
     }
 
     /// Returns false, with nothing restored, if there is no checkpoint that can be used.
@@ -72,6 +81,9 @@ impl Volume {
             );
         }
         let Ok(Some((records, epoch))) = checkpoint else {
+            for lane in &self.lanes {
+                lane.table.write(self.platform()).free = Default::default();
+            }
             return false;
         };
         self.epoch.fetch_max(epoch, Ordering::SeqCst);
@@ -79,13 +91,7 @@ impl Volume {
         for record in records {
             match record {
                 Record::FreeBlocks(blocks) => self.space.free(&self.store, blocks),
-                Record::FreeInodes { lane, indexes } => {
-                    self.lanes[lane as usize]
-                        .table
-                        .write(self.platform())
-                        .free
-                        .insert(indexes);
-                }
+                Record::FreeInodes { .. } => {}
                 Record::Manifest(id) => snapshot = id,
                 Record::Held { what, born } => {
                     self.snapshots
@@ -96,6 +102,7 @@ impl Volume {
         true
     }
 
+    /// Gives the tables their free inodes, and returns the other records.
     fn read_checkpoint(&self) -> Result<Option<(Vec<Record>, Epoch)>> {
         let damaged = Structure::Checkpoint.damaged_at(
             self.store
@@ -114,11 +121,16 @@ impl Volume {
                 _ => return Err(damaged),
             };
             for record in packed.iter().map(PackedRecord::unpack) {
-                records.push(
-                    record
-                        .filter(|record| self.fits(record, &mut snapshot))
-                        .ok_or(damaged)?,
-                );
+                match record
+                    .filter(|record| self.fits(record, &mut snapshot))
+                    .ok_or(damaged)?
+                {
+                    Record::FreeInodes { lane, indexes } => {
+                        let mut table = self.lanes[lane as usize].table.write(self.platform());
+                        table.free.insert_all(indexes);
+                    }
+                    record => records.push(record),
+                }
             }
             Ok(0)
         })?;
@@ -134,10 +146,12 @@ impl Volume {
         };
         match record {
             Record::FreeBlocks(blocks) => in_pool(blocks),
-            Record::FreeInodes { lane, indexes } => self
-                .lanes
-                .get(*lane as usize)
-                .is_some_and(|lane| indexes.end <= lane.table.read(self.platform()).slots()),
+            Record::FreeInodes { lane, indexes } => {
+                let pages = indexes.start / INODES_PER_PAGE..indexes.end.div_ceil(INODES_PER_PAGE);
+                let has_them =
+                    |lane: &Lane| lane.table.read(self.platform()).runs.pages().holds(&pages);
+                self.lanes.get(*lane as usize).is_some_and(has_them)
+            }
             Record::Manifest(id) => {
                 *snapshot = Some(*id);
                 self.snapshots.by_id(self.platform(), *id).is_some()

@@ -6,14 +6,14 @@ use alloc::sync::Arc;
 use crate::format::entry::{Body, Stamps};
 use crate::format::geometry::{Geometry, SystemLog};
 use crate::format::inode::TAIL;
-use crate::format::superblock::{MAGIC_SIZE, VERSION};
+use crate::format::superblock::{FIRST_VERSION, MAGIC_SIZE};
 use crate::limits::PAGE_SIZE;
 use crate::ops::create::NewInode;
 use crate::space::Priority;
 use crate::store::Store;
 use crate::store::journal::Journal;
 use crate::volume::Volume;
-use crate::{FileKind, FormatOptions, ImageInfo, Media, MountOptions, Platform, Result};
+use crate::{Features, FileKind, FormatOptions, ImageInfo, Media, MountOptions, Platform, Result};
 
 /// Makes an empty file system on all of `media`, whatever it holds now.
 pub fn format(
@@ -22,7 +22,8 @@ pub fn format(
     options: &FormatOptions,
 ) -> Result<()> {
     let info = ImageInfo {
-        version: VERSION,
+        version: FIRST_VERSION,
+        features: Features::empty(),
         id: zerocopy::transmute!([platform.random(), platform.random()]),
         size: media.size() - media.size() % PAGE_SIZE,
         protection: options.protection,

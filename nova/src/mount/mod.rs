@@ -117,7 +117,7 @@ fn open_lanes(store: &Store, options: &MountOptions) -> Result<Vec<Lane>> {
     let open_lane = |(lane, shard)| {
         Ok(Lane {
             journal: Padded(Lock::new(Journal::recover(store, lane, options.read_only)?)),
-            table: Padded(Lock::new(Table::new(generation))),
+            table: Padded(Lock::new(Table::new(&store.geometry, generation))),
             cache: Padded(Lock::new(shard)),
         })
     };
@@ -134,22 +134,21 @@ fn read_layout(store: &Store, lanes: &mut [Lane]) -> Result<(Log, Epoch)> {
             geometry.system_inode(SystemLog::Layout).primary,
         )
     };
-    let (mut epoch, mut room) = (FIRST_EPOCH, geometry.pool.end - geometry.pool.start);
+    let mut epoch = FIRST_EPOCH;
     let log = Log::replay_system(store, SystemLog::Layout, |entry| {
         epoch = entry.epoch;
-        match entry.body {
-            Body::Table { lane, start, pages } => {
-                let table = lanes[lane as usize].table.0.get_mut();
-                table.add_run(start, pages.into());
-                room = room
-                    .checked_sub(pages.into())
-                    .filter(|_| table.pages() <= geometry.max_table_pages())
-                    .ok_or_else(damaged)?;
-            }
-            Body::BadBlock { block, lost } => drop(store.note_bad_block(block, lost)),
-            _ => return Err(damaged()),
+        if let Body::BadBlock { block, lost } = entry.body {
+            store.note_bad_block(block, lost);
+            return Ok(0);
         }
-        Ok(0)
+        let lane = entry.body.lane().ok_or_else(damaged)?;
+        let runs = &mut lanes[lane].table.0.get_mut().runs;
+        runs.apply(&entry.body, geometry.max_table_pages())
+            .ok_or_else(damaged)
     })?;
+    let pages_in = |lane: &mut Lane| lane.table.0.get_mut().runs.pages().count();
+    if lanes.iter_mut().map(pages_in).sum::<u64>() > geometry.pool.end - geometry.pool.start {
+        return Err(damaged());
+    }
     Ok((log, epoch))
 }

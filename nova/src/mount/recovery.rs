@@ -12,7 +12,9 @@ use super::used_blocks::UsedBlocks;
 use crate::format::saved::Held;
 use crate::format::{Epoch, Pair};
 use crate::inode::load::{Index, Replay};
+use crate::inode::runs::Run;
 use crate::inode::state::{Life, Outdated};
+use crate::inode::table::Table;
 use crate::limits::PAGE_SIZE;
 use crate::space::blocks_of;
 use crate::sync::{AtomicUsize, Lock, Ordering};
@@ -135,21 +137,20 @@ impl Volume {
         mut found: Findings<'a>,
     ) -> Result<Findings<'a>> {
         let mut table = self.lanes[lane].table.write(self.platform());
-        for (start, pages) in table.runs() {
-            found.use_pages(start, pages);
+        let Table { runs, free, .. } = &mut *table;
+        for run in runs.iter() {
+            found.use_pages(run.start, run.length());
         }
-        let mut index = 0;
-        while let Some(place) = table.place(index) {
+        for (index, place) in runs.iter().flat_map(Run::slots) {
             let ino = self.store.geometry.ino(lane, index);
             match self.scan_inode(ino, place, replay, open.contains(&ino), &mut found) {
                 Ok(true) => {}
-                Ok(false) => drop(table.free.insert(index..index + 1)),
+                Ok(false) => _ = free.insert(index),
                 // Its blocks are unknown, which matters only if something may be written over them.
                 Err(_) if self.options.read_only => {}
                 Err(Error::NoMemory) => return Err(Error::NoMemory),
                 Err(_) => return Err(Error::Unrecoverable(ino)),
             }
-            index += 1;
         }
         Ok(found)
     }

@@ -5,7 +5,7 @@ use crate::format::superblock::SUPERBLOCK_SIZE;
 use crate::limits::PAGE_SIZE;
 use crate::media::refusal_of_member;
 use crate::store::Store;
-use crate::{Error, ImageInfo, Media, Result, Structure};
+use crate::{Error, Features, ImageInfo, Media, Result, Structure};
 
 /// Reads an image's superblock, and says why if it cannot be mounted. It stores nothing.
 pub fn probe(media: &dyn Media) -> Result<ImageInfo> {
@@ -48,10 +48,26 @@ fn read_copy(media: &dyn Media, offset: u64) -> Result<ImageInfo> {
 
 impl Store {
     pub fn repair_superblock(&self) {
+        let info = self.superblock.write(self.platform());
+        self.write_superblock(&info);
+    }
+
+    /// Makes it durable, in both copies, that the image may use `feature`.
+    pub fn enable(&self, feature: Features) {
+        let mut info = self.superblock.write(self.platform());
+        if *info != info.with(feature) {
+            *info = info.with(feature);
+            self.write_superblock(&info);
+        }
+    }
+
+    fn write_superblock(&self, info: &ImageInfo) {
         for offset in self.geometry.superblock().copies() {
-            if read_copy(&*self.media, offset) != Ok(self.geometry.info) {
-                self.repair(offset, &self.geometry.info.encode());
-                self.tallies.metadata_repaired.add(1);
+            let found = read_copy(&*self.media, offset);
+            if found != Ok(*info) {
+                self.repair(offset, &info.encode());
+                let is_damaged = !found.is_ok_and(|found| found.is_same_but_for_features(info));
+                self.tallies.metadata_repaired.add(is_damaged.into());
             }
         }
     }

@@ -275,6 +275,7 @@ impl Volume {
                 .entry(&transaction, &node)
                 .and_then(|named| transaction.commit([own, vacancy.change(&[named])].map(Some))),
         };
+        drop(transaction);
         committed.inspect_err(|_| self.return_slot(slot.ino))?;
         state.life = Life::Live;
         drop(state);

@@ -49,6 +49,11 @@ impl RangeSet {
         self.within(range).next().is_some()
     }
 
+    /// Whether all of `range` is in the set.
+    pub fn holds(&self, range: &Range<u64>) -> bool {
+        range.is_empty() || self.within(range).next().as_ref() == Some(range)
+    }
+
     /// Adds `range`, and returns the range that it has become part of.
     pub fn insert(&mut self, mut range: Range<u64>) -> Range<u64> {
         if range.is_empty() {

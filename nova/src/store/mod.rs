@@ -18,7 +18,7 @@ use crate::limits::PAGE_SIZE;
 use crate::media::Instrumented;
 use crate::meter::Meter;
 use crate::sync::{Lock, Shared, Tally};
-use crate::{Media, MediaProfile, MountOptions, Platform, Result};
+use crate::{ImageInfo, Media, MediaProfile, MountOptions, Platform, Result};
 use bad_blocks::BadBlocks;
 use lanes::LaneMap;
 
@@ -29,6 +29,8 @@ pub(crate) struct Store {
     pub meter: Option<Arc<Meter>>,
     pub platform: Shared<dyn Platform>,
     pub geometry: Geometry,
+    /// What the superblock says now. Its version and features may be newer than `geometry`'s.
+    pub superblock: Lock<ImageInfo>,
     pub lanes: LaneMap,
     pub bad_blocks: BadBlocks,
     pub tallies: Tallies,
@@ -62,6 +64,7 @@ impl Store {
             bare_media: media,
             meter: None,
             platform: Shared::new(platform),
+            superblock: Lock::new(geometry.info),
             geometry,
             bad_blocks: BadBlocks::default(),
             tallies: Tallies::default(),

@@ -97,6 +97,24 @@ fn use_image(mode: Mode, media: Arc<SimMedia>) -> bool {
     true
 }
 
+/// Returns how many of the damaged images mounted.
+pub fn fuzz_lines(mode: Mode, image: &SimMedia, lines: &[u64], seeds: u64) -> u64 {
+    let mut mounted = 0;
+    for seed in 0..seeds {
+        let media = image.fork();
+        damage(&media, lines, &mut Rng::with_seed(seed));
+        let heap = allocation_counter::measure(|| {
+            let outcome = catch_unwind(AssertUnwindSafe(|| use_image(mode, media)));
+            mounted += u64::from(outcome.unwrap_or_else(|_| panic!("{mode}, seed {seed}")));
+        });
+        assert!(
+            (1..MOST_HEAP).contains(&heap.bytes_max),
+            "{mode}, seed {seed}: {heap:?}"
+        );
+    }
+    mounted
+}
+
 fn fuzz(mode: Mode, seeds: u64) {
     let log = each(0..35, |n| format!("mknod e/n{n} 1; unlink e/n{n}"));
     let rest = "symlink d/b sl; setxattr d user.big 1000; snapshot t; unlink a; tmpfile #1 /; persist l 0 9";
@@ -114,18 +132,7 @@ fn fuzz(mode: Mode, seeds: u64) {
             .into_iter()
             .filter(|line| !data.contains(&(line & !4095)))
             .collect();
-        for seed in 0..seeds {
-            let media = image.fork();
-            damage(&media, &lines, &mut Rng::with_seed(seed));
-            let heap = allocation_counter::measure(|| {
-                let outcome = catch_unwind(AssertUnwindSafe(|| use_image(mode, media)));
-                mounted += u64::from(outcome.unwrap_or_else(|_| panic!("{mode}, seed {seed}")));
-            });
-            assert!(
-                (1..MOST_HEAP).contains(&heap.bytes_max),
-                "{mode}, seed {seed}: {heap:?}"
-            );
-        }
+        mounted += fuzz_lines(mode, &image, &lines, seeds);
     }
     assert!(
         mounted > seeds / 4,

@@ -28,4 +28,5 @@ mod simulator;
 mod snapshots;
 mod space;
 mod support;
+mod tables;
 mod threads;

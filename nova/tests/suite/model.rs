@@ -28,7 +28,7 @@ pub fn agree(
     machine.audit()
 }
 
-/// Blocks that are free or in inode tables, which never shrink.
+/// Blocks that are free or in inode tables, which keep some spare.
 pub fn unused_blocks(machine: &Machine) -> u64 {
     let usage = machine.fs().usage();
     usage.free_blocks + usage.inode_table_blocks

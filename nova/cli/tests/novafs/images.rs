@@ -125,7 +125,7 @@ fn a_file_that_is_no_whole_image_is_refused_and_left_alone() {
 
 #[test]
 fn a_newer_version_or_an_unknown_feature_is_refused_by_name_and_left_alone() {
-    for (offset, byte, cause) in [(12, 2, "format version 2"), (21, 1, "flags 0x10000000000")] {
+    for (offset, byte, cause) in [(12, 3, "format version 3"), (21, 1, "flags 0x10000000000")] {
         let scratch = Scratch::with_image("--size 32M");
         let mut image = scratch.read("img");
         for start in [0, image.len() - 4096] {

@@ -4,8 +4,10 @@
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use crc::{CRC_32_ISCSI, Crc};
+use nova::{Credentials, FileSystem, HostPlatform, Image};
 
 use crate::support::{Scratch, noise};
 
@@ -16,7 +18,7 @@ struct Reader {
     lanes: usize,
     protection: usize,
     /// For each lane, the offset of each page of its inode table.
-    tables: Vec<Vec<usize>>,
+    tables: Vec<BTreeMap<usize, usize>>,
 }
 
 /// An entry's kind, and the offsets of its header and of its body's end.
@@ -50,21 +52,34 @@ impl Reader {
             reader.image[(reader.int(40, 8) - 1) * 4096..][..128]
         );
         (reader.lanes, reader.protection) = (reader.int(56, 4), reader.int(60, 4));
-        reader.tables.resize(reader.lanes, Vec::new());
+        reader.tables.resize(reader.lanes, BTreeMap::new());
         for journal in (0..reader.lanes).map(|lane| (2 + 4 * lane) * 4096) {
             assert!(
                 reader.int(journal + 72, 8) <= reader.word(journal),
                 "a pending transaction"
             );
         }
+        let flags = reader.int(16, 4) as u32;
+        let remainder = CRC.checksum(&flags.to_le_bytes()) ^ CRC.checksum(&[0; 4]);
+        assert_eq!(reader.int(20, 4), remainder as usize);
+        let is_sparse = (reader.int(12, 4), flags) == (2, 1);
+        assert!(is_sparse || (reader.int(12, 4), flags) == (1, 0));
         for (kind, at, _) in reader.log(4096) {
-            assert_eq!(kind, 8);
-            let (first, pages, lane) = (
+            assert!(kind == 8 || is_sparse && matches!(kind, 14 | 15));
+            let (block, fields) = (
                 reader.int(at + 24, 8),
-                reader.int(at + 40, 4),
-                reader.int(at + 44, 4),
+                at + if kind == 15 { 24 } else { 40 },
             );
-            reader.tables[lane].extend((first..first + pages).map(|block| block * 4096));
+            let [pages, lane, page] = [0, 4, 8].map(|at| reader.int(fields + at, 4));
+            let table = &mut reader.tables[lane];
+            let end = table.last_key_value().map_or(0, |(last, _)| last + 1);
+            let first = if kind == 8 { end } else { page };
+            for (page, block) in (first..first + pages).zip(block..) {
+                match kind {
+                    15 => assert!(table.remove(&page).is_some()),
+                    _ => assert!(table.insert(page, block * 4096).is_none()),
+                }
+            }
         }
         reader
     }
@@ -123,7 +138,7 @@ impl Reader {
 
     fn file(&self, ino: usize, epoch: usize) -> File<'_> {
         let index = (ino - 1) / self.lanes;
-        let inode = self.tables[(ino - 1) % self.lanes][index / 32] + index % 32 * 128;
+        let inode = self.tables[(ino - 1) % self.lanes][&(index / 32)] + index % 32 * 128;
         assert_eq!(self.word(inode), 1);
         self.check_placed_crc(inode + 32, 96);
         let time = |at| (self.int(at + 4, 8), self.int(at, 4));
@@ -281,4 +296,32 @@ fn the_specification_is_enough_to_read_an_image() {
         );
         assert_eq!(reader.compare(1, usize::MAX, &scratch.path("new")), 106);
     }
+}
+
+#[test]
+fn the_specification_is_enough_to_read_tables_with_gaps() {
+    let scratch = Scratch::with_image("--size 32M --lanes 16");
+    scratch.shell("mkdir -p old/many new/more; cd old/many; touch $(seq 400)");
+    scratch.shell("echo survivor > new/last; cd new/more; touch $(seq 200)");
+    scratch.ok("put img old/. /");
+    scratch.ok("put img new/last /");
+    let (image, platform) = (
+        Image::open(scratch.path("img")).unwrap(),
+        Arc::new(HostPlatform),
+    );
+    let fs = FileSystem::mount(Arc::new(image), platform, &Default::default()).unwrap();
+    for number in 1..=400 {
+        let path = format!("many/{number}");
+        fs.unlink(fs.root(), path.as_bytes(), &Credentials::ROOT)
+            .unwrap();
+    }
+    fs.remove_dir(fs.root(), b"many", &Credentials::ROOT)
+        .unwrap();
+    fs.unmount().unwrap();
+    scratch.ok("put img new/. /");
+
+    let reader = Reader::open(scratch.read("img"));
+    let has = |wanted| reader.log(4096).iter().any(|&(kind, ..)| kind == wanted);
+    assert!(has(14) && has(15));
+    assert_eq!(reader.compare(1, usize::MAX, &scratch.path("new")), 203);
 }

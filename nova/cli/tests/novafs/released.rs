@@ -104,3 +104,35 @@ fn a_file_with_more_attributes_than_the_limit_opens_whole() {
     fs.unmount().unwrap();
     scratch.ok("fsck image");
 }
+
+/// `emptied` is unlike the others: it got 600 empty files and then `last`, and lost the 600.
+#[test]
+fn tables_that_were_left_empty_are_given_back_by_the_first_change() {
+    let scratch = Scratch::new();
+    scratch.shell(&format!("xz -dc '{IMAGES}/emptied.img.xz' > img"));
+    let format_and_table_pages = || {
+        assert_eq!(scratch.ok("cat img last"), "survivor\n");
+        assert_eq!(scratch.inspect("last")["ino"], 2403);
+        scratch.ok("fsck img");
+        let image = scratch.inspect("");
+        let (superblock, tables) = (&image["superblock"], &image["space"]["inode_tables"]);
+        let pages = tables.as_u64().unwrap() / 4096;
+        serde_json::json!([superblock["version"], superblock["features"], pages])
+    };
+    assert_eq!(format_and_table_pages(), serde_json::json!([1, [], 33]));
+    scratch.ok("snapshot create img first");
+    assert_eq!(
+        format_and_table_pages(),
+        serde_json::json!([2, ["sparse-tables"], 14])
+    );
+    assert!(scratch.ok("inspect img").contains(" 2 (sparse-tables)\n"));
+
+    scratch.shell("mkdir tree; cd tree; touch $(seq 1000)");
+    scratch.ok("put img tree /");
+    scratch.ok("fsck img");
+    scratch.ok("get img tree copy");
+    assert_eq!(
+        assert_same(&scratch.path("tree"), &scratch.path("copy")),
+        1001
+    );
+}

@@ -78,6 +78,7 @@ impl Surgeon<'_> {
         for &finding in findings {
             match finding.remedy {
                 Remedy::Copy { from, to, length } => self.copy(from, to, length),
+                Remedy::Enable { feature } => self.store.enable(feature),
                 Remedy::Erase { offset } => self.erase_line(offset),
                 Remedy::Blank { ref lines } => self.blank_lines(lines),
                 Remedy::Mend { block } => self.mend_page(block),

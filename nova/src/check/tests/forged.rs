@@ -6,7 +6,6 @@ use alloc::vec::Vec;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::{assert_healthy, faults, find, machine, mount, platform, run_repair};
-use crate::FileKind;
 use crate::check::problem::Owner;
 use crate::check::repair::Surgeon;
 use crate::check::scan::Scan;
@@ -16,8 +15,10 @@ use crate::format::geometry::SystemLog;
 use crate::format::log_page::split_tail;
 use crate::format::saved::{PackedRecord, Record};
 use crate::format::{Pair, ROOT_INO, inode::TAIL};
+use crate::inode::table::free_inodes;
 use crate::limits::PAGE_SIZE;
 use crate::sim::{Mode, SimMedia};
+use crate::{Error, Features, FileKind, FileSystem, Structure};
 
 const TREE: &str = "create a; append a 8192; create b; mkdir d; mkdir d/e; symlink a l
     create old; append old 10; snapshot s; unlink old";
@@ -102,7 +103,7 @@ impl Forgery {
     }
 }
 
-const WHAT: crate::Structure = crate::Structure::Checkpoint;
+const WHAT: Structure = Structure::Checkpoint;
 
 fn extent(pages: core::ops::Range<u64>, first: u64, contents: Contents) -> Body<'static> {
     let (size, blocks) = (pages.end * PAGE_SIZE, Some(Blocks { first, contents }));
@@ -332,4 +333,79 @@ fn a_manifest_that_forgets() {
         other => other,
     });
     image.expect(|fault| *fault == Fault::WrongManifests);
+}
+
+/// Gives lane 1 a table of one page, far from its start.
+fn add_distant_page(image: &Forgery, page: u32) {
+    let scan = image.scan();
+    let mut surgeon = Surgeon::begin(&scan, image.0.clone(), platform()).unwrap();
+    let (start, _) = surgeon.space.allocate_pages(&surgeon.store, 0, 1).unwrap();
+    surgeon.store.write_copies(start, &free_inodes(start));
+    let run = Body::TableAt {
+        lane: 1,
+        page,
+        pages: 1,
+        start,
+    };
+    let layout = Owner::System(SystemLog::Layout);
+    let log = surgeon.read_log(layout).unwrap();
+    let mut entries = log.entries();
+    entries.push(scan.entry_in(1, run));
+    surgeon.replace_log(layout, entries).unwrap();
+}
+
+#[test]
+fn a_feature_that_is_not_declared() {
+    let image = Forgery::new();
+    add_distant_page(&image, 200_000_000);
+    image.expect(|fault| *fault == Fault::UndeclaredFeature);
+    assert_eq!(mount(&image.0).info().features, Features::SPARSE_TABLES);
+}
+
+#[test]
+fn a_table_that_makes_no_sense_is_refused_and_left_alone() {
+    let forgeries: [&dyn Fn(&Forgery); 3] = [
+        &|image| add_distant_page(image, u32::MAX),
+        &|image| (0..2).for_each(|_| add_distant_page(image, 9)),
+        &|image| {
+            let gap = Body::DropTable {
+                lane: 0,
+                page: 0,
+                pages: 2,
+            };
+            image.append_to(Owner::System(SystemLog::Layout), 1, gap);
+        },
+    ];
+    for forge in forgeries {
+        let image = Forgery::new();
+        forge(&image);
+        let before = image.0.fingerprint();
+        let mounted = FileSystem::mount(image.0.fork(), platform(), &Default::default());
+        for error in [run_repair(&image.0).unwrap_err(), mounted.unwrap_err()] {
+            let what = Structure::InodeTable;
+            assert!(
+                matches!(error, Error::Corrupt { what: found, .. } if found == what),
+                "{error}"
+            );
+        }
+        assert_eq!(image.0.fingerprint(), before);
+    }
+}
+
+#[test]
+fn lost_and_found_extends_a_full_table_that_has_a_gap() {
+    let mut mode = Mode::FULL;
+    mode.lanes = 32;
+    let each = |verb, files: core::ops::Range<u32>| -> alloc::string::String {
+        files.map(|n| alloc::format!("{verb} f{n};")).collect()
+    };
+    // Of four pages, the second is kept spare and filled again, and the third is given back.
+    let script = each("create", 1..128) + &each("unlink", 32..96) + &each("create", 32..64);
+    let image = Forgery(machine(mode, &script).unmounted_image().unwrap());
+    let table = &image.scan().tables[0];
+    assert!(table.free.is_empty() && table.runs.pages().iter().eq([0..2, 3..4]));
+    let (ino, name) = (image.ino("f100"), b"f100");
+    image.append("/", Body::Name { name, child: None });
+    image.expect(|fault| *fault == Fault::Unreachable);
+    find(&mount(&image.0), &alloc::format!("lost+found/#{ino}")).unwrap();
 }
