@@ -68,6 +68,11 @@ impl Runs {
         &self.present
     }
 
+    /// Nodes of the map are about half full.
+    pub fn dram_bytes(&self) -> usize {
+        self.by_end.len() * 2 * size_of::<(u64, Run)>() + self.present.dram_bytes()
+    }
+
     /// The page after the last that has blocks.
     pub fn end(&self) -> u64 {
         self.by_end.last_key_value().map_or(0, |(&end, _)| end)

@@ -5,6 +5,7 @@ use core::ops::Range;
 
 use super::free_slots::FreeSlots;
 use super::runs::{Run, Runs, slots_of};
+use crate::budget::Charge;
 use crate::format::entry::Body;
 use crate::format::geometry::Geometry;
 use crate::format::inode::{FREE, INODE_SIZE, INODES_PER_PAGE, STATE};
@@ -32,6 +33,7 @@ pub(crate) struct Table {
     surplus: RangeSet,
     /// For the next inode taken.
     generation: u32,
+    charge: Charge,
 }
 
 /// A slot taken for a new inode.
@@ -42,7 +44,7 @@ pub(crate) struct FreeSlot {
 }
 
 impl Table {
-    pub fn new(geometry: &Geometry, generation: u32) -> Self {
+    pub fn new(geometry: &Geometry, generation: u32, charge: Charge) -> Self {
         let copies = 1 + u64::from(geometry.replicated());
         let share = (geometry.pool.end - geometry.pool.start) / SPARE_SHARE;
         Self {
@@ -52,7 +54,15 @@ impl Table {
             spare: (share / copies / geometry.lanes() as u64).max(1),
             surplus: RangeSet::default(),
             generation,
+            charge,
         }
+    }
+
+    /// Charges for the runs, and for the bitmap as if every page had a free slot. So taking and
+    /// returning slots need no accounting.
+    pub fn recharge(&mut self) {
+        let bitmap = self.runs.pages().count() as usize * 2 * size_of::<u32>();
+        self.charge.set(self.runs.dram_bytes() + bitmap);
     }
 
     /// Returns whether it is time to give pages back.
@@ -101,7 +111,9 @@ impl Table {
         self.surplus.remove(&(0..pages.end));
         pages.clone().for_each(|page| self.free.remove_page(page));
         self.filling = Run::default();
-        self.runs.remove(pages, removed)
+        let outdated = self.runs.remove(pages, removed);
+        self.recharge();
+        outdated
     }
 
     #[inline]
@@ -195,6 +207,7 @@ impl Volume {
         table.free.insert_all(slots_of(&run.pages));
         table.note_empty(run.pages.clone());
         table.runs.insert(run);
+        table.recharge();
         Ok(())
     }
 }

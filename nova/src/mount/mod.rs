@@ -41,10 +41,10 @@ impl Volume {
         options: &MountOptions,
         open: &BTreeSet<u64>,
     ) -> Result<(Arc<Self>, Vec<Node>)> {
-        let mut lanes = open_lanes(&store, options)?;
-        let (layout, layout_epoch) = read_layout(&store, &mut lanes)?;
         let dram = options.dram.unwrap_or_else(|| store.platform.dram_budget());
-        let budget = Budget::new(dram, lanes.len());
+        let budget = Budget::new(dram, store.geometry.lanes());
+        let mut lanes = open_lanes(&store, options, &budget)?;
+        let (layout, layout_epoch) = read_layout(&store, &mut lanes)?;
         let (snapshots, history) = Snapshots::load(&store, &budget)?;
         let volume = Arc::new(Self {
             space: Space::new(&store.geometry, &budget),
@@ -111,13 +111,14 @@ fn indexing(store: &Store, options: &MountOptions, budget: &Budget) -> Indexing 
     }
 }
 
-fn open_lanes(store: &Store, options: &MountOptions) -> Result<Vec<Lane>> {
+fn open_lanes(store: &Store, options: &MountOptions, budget: &Budget) -> Result<Vec<Lane>> {
     let _window = store.open_window();
     let (count, generation) = (store.geometry.lanes(), store.platform.random() as u32);
     let open_lane = |(lane, shard)| {
+        let table = Table::new(&store.geometry, generation, budget.charge(lane));
         Ok(Lane {
             journal: Padded(Lock::new(Journal::recover(store, lane, options.read_only)?)),
-            table: Padded(Lock::new(Table::new(&store.geometry, generation))),
+            table: Padded(Lock::new(table)),
             cache: Padded(Lock::new(shard)),
         })
     };
@@ -146,6 +147,7 @@ fn read_layout(store: &Store, lanes: &mut [Lane]) -> Result<(Log, Epoch)> {
         runs.apply(&entry.body, geometry.max_table_pages())
             .ok_or_else(damaged)
     })?;
+    (lanes.iter_mut()).for_each(|lane| lane.table.0.get_mut().recharge());
     let pages_in = |lane: &mut Lane| lane.table.0.get_mut().runs.pages().count();
     if lanes.iter_mut().map(pages_in).sum::<u64>() > geometry.pool.end - geometry.pool.start {
         return Err(damaged());
