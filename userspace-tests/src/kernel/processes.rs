@@ -19,6 +19,7 @@ suite! {
         a_bad_image_is_refused,
         only_root_chooses_credentials,
         limits_only_fall_and_are_inherited,
+        a_new_descriptor_gets_the_lowest_free_number,
     ],
     steps: [exit_with, check_user],
 }
@@ -171,4 +172,18 @@ fn limits_only_fall_and_are_inherited() {
             "{fate}"
         );
     }
+}
+
+fn a_new_descriptor_gets_the_lowest_free_number() {
+    const FREED: [usize; 5] = [63, 64, 4095, 4096, 8500];
+    let open = || runtime::io::STDOUT.try_clone().unwrap();
+    let mut held: alloc::vec::Vec<_> = (0..9000).map(|_| open()).collect();
+    let last = held[8999].raw();
+    held.retain(|fd| !FREED.contains(&fd.raw()));
+    let reopen = || {
+        assert_eq!(FREED.map(|_| open().into_raw()), FREED);
+        assert_eq!(open().raw(), last + 1);
+    };
+    join(fork(reopen));
+    reopen();
 }
