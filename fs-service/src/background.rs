@@ -2,11 +2,15 @@
 //! scrubs, so that neither holds a worker. One for each NVDIMM answers its machine checks.
 
 use alloc::collections::VecDeque;
+use alloc::vec::Vec;
+use core::iter;
 use core::sync::atomic::Ordering::Release;
 
+use nova::limits::PAGE_SIZE;
 use runtime::log;
 use runtime::scheme::Request;
 use runtime::sync::{Condvar, Mutex};
+use runtime::time::Instant;
 
 use crate::calls;
 use crate::quota::Account;
@@ -17,6 +21,8 @@ use crate::service::Service;
 pub const SEATS: usize = 2;
 const CHORES_SEAT: usize = 0;
 const REPAIR_SEAT: usize = 1;
+/// The bytes that one report of the kernel stands for.
+const LINE: u64 = 64;
 
 #[derive(Default)]
 pub struct Chores {
@@ -78,16 +84,29 @@ pub fn do_chores(service: &Service) {
 /// Answers those of NVDIMM number `device`.
 pub fn repair_machine_checks(service: &Service, device: usize) {
     let nvdimms = &service.grants.nvdimms;
-    while let Ok(offset) = nvdimms.capabilities[device].wait_for_memory_error(None) {
-        let Some(offset) = nvdimms.set.offset_of(device, offset) else {
-            log!("machine check at byte {offset:#x} of NVDIMM {device}, outside the file system");
-            continue;
-        };
-        match service.fs.with(REPAIR_SEAT, |fs| fs.media_error(offset)) {
-            Ok(true) => log!("machine check at byte {offset:#x}: nothing was lost"),
-            Ok(false) => log!("machine check at byte {offset:#x}: beyond repair"),
-            Err(error) => log!("machine check at byte {offset:#x}: {error}"),
+    let wait = |deadline| nvdimms.capabilities[device].wait_for_memory_error(deadline);
+    while let Ok(first) = wait(None) {
+        let pending = iter::from_fn(|| wait(Some(Instant::BOOT)).ok());
+        let lines: Vec<_> = iter::once(first).chain(pending).collect();
+        // One that names a page comes as each of its lines, and a repair searches the whole volume.
+        let is_same = |&line: &u64, &next: &u64| next == line + LINE && next % PAGE_SIZE != 0;
+        for lines in lines.chunk_by(is_same) {
+            repair(service, device, lines);
         }
-        service.machine_checks.fetch_add(1, Release);
     }
+}
+
+fn repair(service: &Service, device: usize, lines: &[u64]) {
+    let in_volume = |&line: &u64| service.grants.nvdimms.set.offset_of(device, line);
+    let offsets: Vec<_> = lines.iter().filter_map(in_volume).collect();
+    let Some(offset) = offsets.first() else {
+        let line = lines[0];
+        return log!("machine check at byte {line:#x} of NVDIMM {device}, outside the file system");
+    };
+    match service.fs.with(REPAIR_SEAT, |fs| fs.media_errors(&offsets)) {
+        Ok(true) => log!("machine check at byte {offset:#x}: nothing was lost"),
+        Ok(false) => log!("machine check at byte {offset:#x}: beyond repair"),
+        Err(error) => log!("machine check at byte {offset:#x}: {error}"),
+    }
+    service.machine_checks.fetch_add(1, Release);
 }

@@ -29,6 +29,7 @@ fn counters_show_what_the_commands_did() {
     assert_eq!(count("data bytes stored"), 4096);
     assert_eq!(count("checksum and parity bytes stored"), 512 + 2 * 32);
     assert!((5..=count("operations")).contains(&count("round trips")));
+    assert!(count("bytes of DRAM") > 0);
     assert!(count("fences") >= 8 && count("journal bytes stored") > 0);
 }
 

@@ -95,7 +95,7 @@ fn a_load_during_a_write_protection_leaves_no_page_writable() {
 }
 
 /// Makes `command` start QEMU with `arguments` after the runner's own.
-fn add_to_qemu(command: &mut Command, machine: &Machine, arguments: &str) {
+pub fn add_to_qemu(command: &mut Command, machine: &Machine, arguments: &str) {
     let script = machine.directory().join("qemu-system-x86_64");
     let body =
         format!("#!/bin/sh\nPATH=${{PATH#*:}}\nexec qemu-system-x86_64 \"$@\" {arguments}\n");

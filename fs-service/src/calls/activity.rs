@@ -44,6 +44,7 @@ impl Call<'_> {
                 "log pages freed by thorough cleaning",
                 rare.thorough_cleaned_pages,
             ),
+            ("bytes of DRAM", rare.dram_bytes),
             ("metadata repaired", rare.metadata_repaired),
             ("data pages repaired", rare.data_repaired),
         ];

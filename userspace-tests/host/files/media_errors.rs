@@ -1,10 +1,14 @@
 //! Machine checks, damage that a scrub finds, and stray stores.
 
 use std::fs::File;
+use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
 
 use super::{assert_clean, sabotaged};
-use crate::machine::Machine;
+use crate::kernel::add_to_qemu;
+use crate::machine::{Machine, Run, describe};
 
 /// A machine with a file of four pages, the file's inode number, and where its pages are.
 fn prepared(machine: Machine) -> (Machine, u64, Vec<u64>) {
@@ -19,6 +23,30 @@ fn a_machine_check_on_file_data_is_repaired_and_remembered() {
     let (machine, ..) = prepared(Machine::new());
     machine.step("files::media_errors::hit_data", &[]);
     assert!(machine.shell("errors").contains("known bad blocks: 1\n"));
+    assert_clean(&machine);
+}
+
+/// KVM reports a whole page.
+#[test]
+fn a_machine_check_on_a_whole_page_is_dealt_with_once() {
+    const NVDIMM: u64 = 1 << 32;
+    let machine = Machine::new().option("--accel", "tcg");
+    machine.step("files::media_errors::prepare", &[]);
+    let mut command = machine.step_command("files::media_errors::hear_of_a_page", &[]);
+    add_to_qemu(
+        &mut command,
+        &machine,
+        "-monitor unix:monitor,server=on,wait=off",
+    );
+    let mut run = Run::start(command);
+    let address = NVDIMM + run.read_line().parse::<u64>().unwrap();
+    // A socket's address is too short for a long path.
+    let directory = File::open(machine.directory()).unwrap();
+    let path = format!("/proc/self/fd/{}/monitor", directory.as_raw_fd());
+    let mut monitor = UnixStream::connect(path).unwrap();
+    writeln!(monitor, "mce -b 0 9 0xbd80000000000134 0x7 {address} 0x8c").unwrap();
+    let output = run.finish();
+    assert!(output.status.success(), "{}", describe(&output));
     assert_clean(&machine);
 }
 

@@ -15,6 +15,7 @@ suite! {
         prepare,
         hit_data,
         hit_log,
+        hear_of_a_page,
         hit_mapped_pages,
         keep_storing,
         scrub_beside_a_writer,
@@ -55,6 +56,15 @@ fn hit_data(_: &[&str]) {
         (1, 0, 1)
     );
     assert!(fs::read("f").unwrap() == original());
+}
+
+/// Prints where a page is, for the host to report all of it.
+fn hear_of_a_page(_: &[&str]) {
+    println!("{}", place("f", PAGE));
+    eventually(|| fs::counters().unwrap().machine_checks > 0);
+    fs::scrub().unwrap();
+    let counters = fs::counters().unwrap();
+    assert_eq!((counters.machine_checks, counters.bad_blocks), (1, 1));
 }
 
 fn hit_log(arguments: &[&str]) {
