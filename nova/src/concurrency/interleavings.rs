@@ -12,11 +12,12 @@ use shuttle::{Config, Runner, thread};
 
 use super::probe::WATCHER;
 use super::{Mounted, PAGE, ROOT};
+use crate::format::inode::FREE;
 use crate::inode::table::FreeSlot;
 use crate::sim::{Mode, SimPlatform, check_image};
 use crate::sync::{HANDOVERS_TO_SPREAD, Lock, SpreadLock};
 use crate::volume::Volume;
-use crate::{Error, FileSystem, NewFile, Platform, RenameMode, Timestamp};
+use crate::{Error, FileSystem, NewFile, Platform, RenameMode, Structure, Timestamp};
 
 /// For each of the two schedulers.
 const SCHEDULES: usize = 300;
@@ -375,6 +376,14 @@ fn nothing_reads_a_page_of_inodes_after_it_is_given_back() {
                 media.scribble(last.place.primary, &[1; PAGE]);
             },
             &|| assert_eq!(fs.node(last.ino).err(), Some(Error::Stale)),
+            &|| {
+                // Threads do not switch at a load from the media, so this one lingers before it.
+                let read = fs.volume.at_inode(last.ino, |place| {
+                    (0..20).for_each(|_| switch());
+                    fs.volume.store.read_word(place, Structure::Inode)
+                });
+                assert!(matches!(read, Ok(FREE) | Err(Error::Stale)), "{read:?}");
+            },
         ]);
     });
 }
