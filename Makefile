@@ -47,6 +47,7 @@ soak:
 	cargo run --locked -p nova-fs --example soak -- 10000000
 	cargo test --locked -p nova-qemu --test system -- --ignored --nocapture kernel::address_spaces
 	cargo test --locked -p nova-qemu --test system -- --ignored shell_limits::
+	DIFFERENTIAL_SEEDS=0..2000 cargo test --locked -p nova-qemu --test system linux::differential
 
 bench:
 	@scripts/install-missing $(BENCH_NEEDS)

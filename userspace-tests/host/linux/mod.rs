@@ -10,6 +10,7 @@
 mod applications;
 mod busybox;
 mod calls;
+mod differential;
 mod exec;
 mod lmdb;
 mod msync;
