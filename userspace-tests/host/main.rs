@@ -22,6 +22,7 @@ mod nfit;
 mod options;
 mod peers;
 mod power_cuts;
+mod released;
 mod scripts;
 mod shell;
 mod shell_limits;
