@@ -37,7 +37,7 @@ int report(const char *dimension);
 #define COST(call, answered) COUNT_CALL(call, answered, FLAT)
 /* The same, for a call that builds or frees an index which is ten times as large. */
 #define LINEAR_COST(call, answered) COUNT_CALL(call, answered, LINEAR)
-enum { FLAT = 2, LINEAR = 12 };
+enum { FLAT = 2, LINEAR = 10 * FLAT };
 #define COUNT_CALL(call, answered, allowed_growth)           \
     do {                                                     \
         long began = instructions();                         \
