@@ -129,7 +129,7 @@ impl<'m> Scan<'m> {
                         .note_lost(Structure::InodeTable, run.start.primary);
                     continue;
                 }
-                blocks().for_each(|blocks| drop(self.taken.insert(blocks)));
+                blocks().for_each(|blocks| _ = self.taken.insert(blocks));
                 self.reader.check_dead_zone(run.start, Remedy::None);
                 table.runs.insert(run.clone());
             }
