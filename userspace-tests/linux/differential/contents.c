@@ -93,9 +93,10 @@ static void allocate(void) {
     int fd = watched_file(), mode = PICK(0, 0, KEEP, PUNCH | KEEP, PUNCH | KEEP, ZERO, ZERO | KEEP);
     long offset = offset_or_negative(), length = any_length();
     if (one_in(15)) mode = PICK(PUNCH, PUNCH | ZERO | KEEP, 1 << 12, 1 << 20);
+    holes_are_vague |= !(mode & PUNCH);
     if (mode & PUNCH || !(mode & ZERO)) return (void)CALL(fallocate, "dxll", fd, mode, offset, length);
     say("fallocate(%d, %#x, %ld, %ld)", fd, mode, offset, length);
-    holes_are_vague = true, calls_made++;
+    calls_made++;
     before_call();
     say_result(zero_range((long[]){fd, mode, offset, length}));
     after_call();

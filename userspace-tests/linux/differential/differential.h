@@ -113,7 +113,7 @@ void begin_peers(void);
 void end_peers(void);
 
 /* contents.c */
-/* Whether a file has been mapped or zeroed, after which file systems differ in what is a hole. */
+/* Whether a file has been mapped or allocated, after which file systems differ in what is a hole. */
 extern bool holes_are_vague;
 
 /* memory.c */

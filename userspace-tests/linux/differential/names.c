@@ -69,9 +69,15 @@ static bool has_two_faults(const struct path *file, const struct path *other) {
     return !fstatat(name.at, name.text, &status, AT_SYMLINK_NOFOLLOW) && !S_ISDIR(status.st_mode);
 }
 
-static bool ends_in_dot(const struct path *path) { return *path->text && strchr(path->text, 0)[-1] == '.'; }
+static bool ends_in_dot(const struct path *path) {
+    const char *end = strchr(path->text, 0);
+    while (end > path->text && end[-1] == '/') end--;
+    return end > path->text && end[-1] == '.';
+}
 static bool exists(const struct path *path) { return !fstatat(path->at, path->text, &(struct stat){0}, AT_SYMLINK_NOFOLLOW); }
 static bool could_be_named(const struct path *path) {
+    struct stat start;
+    if (fstatat(path->at, "", &start, AT_EMPTY_PATH) || !start.st_nlink) return false;
     return reaches_parent(path) && !ends_in_dot(path) && (exists(path) || errno == ENOENT);
 }
 
