@@ -11,6 +11,7 @@
 RUN_NEEDS  := cc=gcc qemu-system-x86_64=qemu-system-x86
 TEST_NEEDS := $(RUN_NEEDS)
 TEST_NEEDS += fusermount3=fuse3 mount=mount script=bsdutils setpriv=util-linux gdb=gdb xz=xz-utils
+TEST_NEEDS += git=git /sbin/losetup=mount
 LINT_NEEDS := cc=gcc shellcheck=shellcheck
 # The Linux programs that the tests run in the guest.
 TEST_NEEDS += busybox=busybox sqlite3=sqlite3 mdb_dump=lmdb-utils /usr/include/lmdb.h=liblmdb-dev \
