@@ -65,6 +65,7 @@ mod transaction;
 mod volume;
 
 mod file_system;
+mod loans;
 mod mapping;
 mod mount;
 mod ops;

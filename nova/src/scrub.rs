@@ -165,6 +165,10 @@ impl Volume {
         let (mut report, mut outcome) = (ScrubReport::default(), Ok(()));
         let mut damaged = Vec::new();
         let mut note = |ino, page| {
+            // Doubling all the way would at last need twice the room of a full list.
+            if damaged.len() == MAX_LISTED / 32 {
+                damaged.reserve_exact(MAX_LISTED - damaged.len());
+            }
             damaged.extend((damaged.len() < MAX_LISTED).then_some(Damage { ino, page }))
         };
         if !self.read_system_metadata() {

@@ -9,7 +9,7 @@ use core::ops::Range;
 use smallvec::SmallVec;
 
 use crate::budget::Share;
-use crate::format::entry::{Body, Contents, Entry, Stamps};
+use crate::format::entry::{Blocks, Body, Contents, Entry, Stamps};
 use crate::format::{Epoch, HUGE_BLOCKS, PAGE};
 use crate::inode::Inode;
 use crate::inode::extents::Extent;
@@ -57,15 +57,24 @@ impl<'a> Change<'a> {
             entries,
         }
     }
+}
 
-    fn new_size(&self) -> u64 {
-        match self.entries.first() {
-            Some(Entry {
-                body: Body::Extent { size, .. },
-                ..
-            }) => *size,
-            _ => self.state.file.size,
-        }
+/// New bytes for whole pages, which go to spare blocks before they replace those at home.
+pub(crate) struct Detour<'a> {
+    pub page: u64,
+    pub spare: u64,
+    pub home: u64,
+    pub bytes: &'a [u8],
+}
+
+#[inline]
+fn size_after(entries: &[Entry], state: &State) -> u64 {
+    match entries.first() {
+        Some(Entry {
+            body: Body::Extent { size, .. },
+            ..
+        }) => *size,
+        _ => state.file.size,
     }
 }
 
@@ -97,6 +106,25 @@ impl Volume {
     #[inline]
     pub fn should_clean(&self, log: &Log, is_directory: bool, grew: bool) -> bool {
         log.is_worth_cleaning(is_directory) || (grew && self.space.is_desperate())
+    }
+
+    /// Brings DRAM up to date with the entries that `appender` has had committed.
+    #[inline]
+    fn apply_committed(
+        &self,
+        inode: &Inode,
+        state: &mut State,
+        entries: &[Entry],
+        appender: &mut Appender,
+    ) {
+        state.log.advance(appender);
+        for entry in entries {
+            self.update_mappers(inode, &state.file, entry);
+            let outdated = state.file.apply(entry, |outdated| {
+                self.retire(inode.ino, outdated, entry.epoch)
+            });
+            state.log.note_outdated(outdated);
+        }
     }
 
     /// Returns once every transaction that had begun has ended. None is held up.
@@ -205,11 +233,12 @@ impl<'a> Transaction<'a> {
         match changes[0].as_ref().filter(|_| self.witnessed) {
             Some(subject) => {
                 let point = self.journal.commit_point();
-                volume
-                    .store
-                    .witness(point, subject.inode.ino, subject.new_size(), || {
-                        self.journal.commit(&volume.store)
-                    });
+                volume.store.witness(
+                    point,
+                    subject.inode.ino,
+                    size_after(subject.entries, subject.state),
+                    || self.journal.commit(&volume.store),
+                );
             }
             None => self.journal.commit(&volume.store),
         }
@@ -229,14 +258,7 @@ impl<'a> Transaction<'a> {
                 continue;
             };
             let grew = appender.grew();
-            state.log.advance(appender);
-            for entry in *entries {
-                volume.update_mappers(inode, &state.file, entry);
-                let outdated = state.file.apply(entry, |outdated| {
-                    volume.retire(inode.ino, outdated, entry.epoch)
-                });
-                state.log.note_outdated(outdated);
-            }
+            volume.apply_committed(inode, state, entries, appender);
             if volume.should_clean(&state.log, state.file.directory.is_some(), grew) {
                 self.clean_file_log(&mut state.log);
             }
@@ -251,6 +273,66 @@ impl<'a> Transaction<'a> {
     #[inline]
     pub fn commit_to(&mut self, node: &Node, state: &mut State, entries: &[Entry]) -> Result<()> {
         self.commit([Some(Change::new(node, state, entries))])
+    }
+
+    /// Commits entries to one file together with `detours`, and then brings those home. Nobody
+    /// but recovery ever sees them away, so the index is left alone.
+    pub fn commit_by_detours(
+        &mut self,
+        node: &Node,
+        state: &mut State,
+        entries: &[Entry],
+        detours: &[Detour],
+    ) -> Result<()> {
+        let (volume @ Volume { store, space, .. }, log) = (self.volume, &state.log);
+        let size = size_after(entries, state);
+        let map = |detour: &Detour, first| {
+            let pages = detour.page..detour.page + (detour.bytes.len() / PAGE) as u64;
+            let contents = Contents::Written;
+            let blocks = Some(Blocks { first, contents });
+            self.entry(
+                Stamps::CONTENTS,
+                Body::Extent {
+                    pages,
+                    blocks,
+                    size,
+                },
+            )
+        };
+        // Both ways are logged first, so that nothing can fail between the two commits.
+        let mut appender = Appender::after(log, store, space, self.lane, self.priority);
+        entries.iter().try_for_each(|entry| appender.push(entry))?;
+        (detours.iter()).try_for_each(|detour| appender.push(&map(detour, detour.spare)))?;
+        let away = appender.tail();
+        (detours.iter()).try_for_each(|detour| appender.push(&map(detour, detour.home)))?;
+
+        (detours.iter()).for_each(|detour| store.write_data(detour.spare, detour.bytes));
+        while let Some((offset, bytes)) = self.overwrites.pop() {
+            store.write_undigested(offset, bytes);
+        }
+        self.journal.update_word(log.tail_place(), log.tail(), away);
+        // Commit point.
+        store.witness(self.journal.commit_point(), node.ino(), size, || {
+            self.journal.commit(store)
+        });
+        if !detours.is_empty() {
+            (detours.iter()).for_each(|detour| store.write_data(detour.home, detour.bytes));
+            (self.journal).update_word(log.tail_place(), away, appender.tail());
+            self.journal.commit(store);
+        }
+        store.check_media()?;
+        self.allocated.clear();
+
+        volume.apply_committed(&node.0, state, entries, &mut appender);
+        state.log.note_outdated(2 * detours.len() as u64);
+        // A log that has borrowed is folded first, or cleaning could drop what folding builds on.
+        if !space.is_short() && state.log.is_worth_cleaning(false) {
+            self.clean_file_log(&mut state.log);
+        }
+        if state.recharge() {
+            volume.make_room(state.charge.bytes());
+        }
+        Ok(())
     }
 
     pub fn clean_file_log(&mut self, log: &mut Log) {

@@ -13,6 +13,7 @@ use crate::inode::Inode;
 use crate::inode::cache::Shard;
 use crate::inode::state::{Indexing, Life, State};
 use crate::inode::table::Table;
+use crate::loans::Loans;
 use crate::log::Log;
 use crate::snapshot::Snapshots;
 use crate::space::Space;
@@ -26,6 +27,7 @@ use crate::{Error, Mapper, MountOptions, Node, Platform, Result};
 pub(crate) struct Volume {
     pub store: Store,
     pub space: Space,
+    pub loans: Loans,
     pub budget: Budget,
     pub lanes: Box<[Lane]>,
     pub snapshots: Snapshots,

@@ -32,6 +32,7 @@ const SUITES: &[harness::Suite] = &[
     kernel::threads::SUITE,
     files::calls::SUITE,
     files::consistency::SUITE,
+    files::full::SUITE,
     files::limits::SUITE,
     files::locks::SUITE,
     files::malformed::SUITE,

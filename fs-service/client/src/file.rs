@@ -105,16 +105,17 @@ impl File {
         }
     }
 
-    /// Writes all of `bytes` at the offset, atomically, and moves the offset on.
+    /// Writes all of `bytes` at the offset, atomically, and moves the offset on. On a full device,
+    /// an overwrite is atomic 1 MiB at a time.
     pub fn write_all(&self, bytes: &[u8]) -> Result<()> {
         Ok(self.0.write_all(bytes)?)
     }
 
-    /// Writes all of `bytes` at a given offset, atomically. As on Linux, a file opened to append
-    /// ignores the offset.
+    /// Writes all of `bytes` at a given offset, as [`write_all`](Self::write_all) does. As on
+    /// Linux, a file opened to append ignores the offset.
     pub fn write_all_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
         let mut written = 0;
-        // Only the kernel cuts a write short, and only one from a vast mapping.
+        // A write is short only from a vast mapping, or on a full device.
         loop {
             written += self
                 .0

@@ -55,30 +55,25 @@ impl Call<'_> {
             },
             handle,
         ) = (self, self.handle()?);
-        let (node, count) = (handle.node_with(O_WRONLY, EBADF)?, bytes.len() as u64);
-        let appends = (flags & O_APPEND != 0 || handle.has(O_APPEND)) && count != 0;
-        let write_to_end = |offset: u64| -> Result<u64> {
-            if appends {
-                return Ok(fs.append(&node, bytes, who)?);
-            }
-            fs.write(&node, offset, bytes, who)?;
-            Ok(offset + count)
+        let node = handle.node_with(O_WRONLY, EBADF)?;
+        let appends = (flags & O_APPEND != 0 || handle.has(O_APPEND)) && !bytes.is_empty();
+        let write = |from: u64, effect| {
+            let plan = |count| receipt.plan(count, effect, handle.number, from.wrapping_add(count));
+            let written = fs.write_some(&node, (!appends).then_some(from), bytes, who, plan);
+            written.map(|written| (written.end - written.start, written.end))
         };
-        if let Some(offset) = offset {
-            receipt.plan(count, Effect::None, handle.number, 0);
-            write_to_end(offset)?;
-        } else {
+        let Some(offset) = offset else {
             let (_turn, from) = handle.take_turn();
             let effect = if appends {
                 Effect::OffsetToEnd
             } else {
                 Effect::Offset
             };
-            receipt.plan(count, effect, handle.number, from + count);
-            let end = write_to_end(from)?;
+            let (count, end) = write(from, effect)?;
             receipt.carry_out(count, effect, handle, end);
-        }
-        Ok(count)
+            return Ok(count);
+        };
+        Ok(write(offset, Effect::None)?.0)
     }
 
     pub(super) fn seek(self, offset: i64, whence: usize) -> Result<u64> {

@@ -7,7 +7,8 @@ use rustix::io::Errno;
 use super::Disk;
 use crate::{Node, OpenFlags, Stat};
 
-/// A file that is open on a [`Disk`]. It has no buffer: each write is whole and atomic.
+/// A file that is open on a [`Disk`]. It has no buffer: each write is atomic, and whole unless it
+/// overwrites more than 1 MiB on a full device.
 #[derive(Debug)]
 pub struct File<'a> {
     disk: &'a Disk,
@@ -68,9 +69,9 @@ impl Write for File<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.check_open_to(OpenFlags::WRITE)?;
         let Disk { fs, who } = self.disk;
-        fs.write(&self.node, self.position, bytes, who)?;
-        self.position += bytes.len() as u64;
-        Ok(bytes.len())
+        let written = fs.write_some(&self.node, Some(self.position), bytes, who, drop)?;
+        self.position = written.end;
+        Ok((written.end - written.start) as usize)
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -70,7 +70,7 @@ impl Cleaner<'_> {
             .iter()
             .map(|page| usize::from(page.live_bytes));
         let would_shrink = live_bytes.sum::<usize>().div_ceil(ENTRY_SPACE) < pages.len() - sound;
-        if would_shrink && (dead * 2 >= log.entries || self.space.is_desperate()) {
+        if would_shrink && (dead * 2 >= log.entries || self.space.is_short()) {
             return self.copy_live_entries(log, &mut pages, sound);
         }
         log.outdated = dead / 2;

@@ -3,6 +3,7 @@
 //! To add entries, write them past the tail with an [`Appender`], commit its tail, and then
 //! [`Log::advance`]. `replay` reads a log back, and `clean` shortens it.
 
+mod amend;
 mod append;
 pub(crate) mod clean;
 mod liveness;

@@ -5,13 +5,14 @@ use core::sync::atomic::Ordering;
 
 use smallvec::SmallVec;
 
-use super::{Run, frame_of};
+use super::{ALL_PAGES, Run, frame_of};
 use crate::format::entry::{Blocks, Contents};
 use crate::format::{HUGE_BLOCKS, PAGE};
 use crate::inode::extents::Extent;
 use crate::inode::state::File;
 use crate::limits::PAGE_SIZE;
 use crate::ops::rewrite::{Plan, Rewrite};
+use crate::space::Priority;
 use crate::store::data::ZERO_PAGE;
 use crate::volume::Volume;
 use crate::{Error, FileSystem, Node, Result};
@@ -19,6 +20,10 @@ use crate::{Error, FileSystem, Node, Result};
 /// Where each granted page must first be verified, a fault brings in only this many, unless it
 /// can have a whole huge page.
 const VERIFIED_PAGES: u64 = 16;
+/// Calling in loans seals pages. If every fault did that, a store to two pages might never finish.
+const PAGES_PER_INSTRUCTION: u64 = 4;
+/// Each exposed run splits an extent, so a file whose index may not grow has no more than this.
+const RUNS_WITHOUT_MEMORY: usize = 64;
 
 impl FileSystem {
     /// Answers a load from `page` of a mapped file, or a store to it if `write` is set.
@@ -47,16 +52,28 @@ impl FileSystem {
             node.0.granted.store(true, Ordering::Relaxed);
             grant.take().into_iter().for_each(|grant| grant(runs));
         };
-        match write {
-            true => volume.with_space(|| volume.write_fault(node, page, &window, &mut grant)),
-            false => volume.read_fault(node, page, &window, &mut grant),
+        if !write {
+            return volume.read_fault(node, page, &window, &mut grant);
+        }
+        let mut write_fault = |lack| volume.write_fault(node, page, &window, lack, &mut grant);
+        match volume.with_space(|| write_fault(None)) {
+            Err(lack @ (Error::NoSpace | Error::NoMemory)) => {
+                let mut turn = volume.take_turn_to_borrow();
+                if turn.faults.is_multiple_of(PAGES_PER_INSTRUCTION) && volume.space.is_overdrawn()
+                {
+                    volume.call_in_loans(&turn);
+                }
+                turn.faults += 1;
+                write_fault(Some(lack))
+            }
+            result => result,
         }
     }
 
     /// The byte offset in the media of the block that backs `page`, if one does.
     pub fn locate(&self, node: &Node, page: u64) -> Result<Option<u64>> {
         let state = self.volume.read(node)?;
-        let extent = state.file.extents.get(page.min(super::ALL_PAGES.end));
+        let extent = state.file.extents.get(page.min(ALL_PAGES.end));
         Ok(extent.map(|extent| extent.blocks_at(page).first * PAGE_SIZE))
     }
 }
@@ -104,11 +121,13 @@ impl Volume {
         Ok(())
     }
 
+    /// After a `lack`, the page is exposed on a loan, if that takes no new block.
     fn write_fault(
         &self,
         node: &Node,
         page: u64,
         window: &Range<u64>,
+        lack: Option<Error>,
         grant: &mut dyn FnMut(&[Run]),
     ) -> Result<()> {
         let hold_back = !cfg!(feature = "unsafe-no-fault-hold-back");
@@ -126,10 +145,21 @@ impl Volume {
             extent.map(|extent| extent.clip(&window))
         };
         if exposed_run(&state.file).is_none() {
-            let plan = Plan::keeping_size(&state.file);
-            self.rewrite(node, &mut state, plan, |rewrite| {
-                rewrite.transaction.witnessed = false;
-                rewrite.expose(page, &window)
+            if lack == Some(Error::NoMemory) {
+                self.keep_index_small(node, &mut state, page..page + 1)?;
+                if state.file.exposed.iter().nth(RUNS_WITHOUT_MEMORY).is_some() {
+                    self.seal_locked(node, &mut state, &ALL_PAGES, Priority::Removal)?;
+                }
+            }
+            let plan = Plan {
+                priority: lack.map_or(Priority::Normal, |_| Priority::Removal),
+                ..Plan::keeping_size(&state.file)
+            };
+            self.borrowing(node, &mut state, |state| {
+                self.rewrite(node, state, plan, |rewrite| {
+                    rewrite.transaction.witnessed = false;
+                    rewrite.expose(page, &window, lack)
+                })
             })?;
             self.note_exposed(node);
         }
@@ -194,7 +224,7 @@ fn or_only(
 
 impl Rewrite<'_, '_> {
     /// Makes `page` a client's to store to, with its neighbours in `window` if that copies nothing.
-    fn expose(&mut self, page: u64, window: &Range<u64>) -> Result<()> {
+    fn expose(&mut self, page: u64, window: &Range<u64>, lack: Option<Error>) -> Result<()> {
         let (volume, store) = (self.transaction.volume, &self.transaction.volume.store);
         let exposed = |first| {
             Some(Blocks {
@@ -216,6 +246,7 @@ impl Rewrite<'_, '_> {
             self.map(extent.pages(), exposed(extent.blocks.first));
             return Ok(());
         }
+        lack.map_or(Ok(()), Err)?;
         let mut copy = [0; PAGE];
         if let Some(old) = old {
             store.read_data(old.blocks_at(page), 0, &mut copy)?;

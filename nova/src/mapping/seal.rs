@@ -7,6 +7,7 @@ use core::sync::atomic::Ordering;
 use super::ALL_PAGES;
 use crate::format::entry::{Blocks, Contents, Stamps};
 use crate::inode::extents::Extent;
+use crate::inode::state::State;
 use crate::limits::PAGE_SIZE;
 use crate::ops::rewrite::{Plan, Rewrite};
 use crate::space::Priority;
@@ -25,7 +26,7 @@ impl FileSystem {
             return Ok(());
         }
         node.0.synced.store(true, Ordering::Relaxed);
-        self.volume.with_space(|| self.volume.seal(node, &pages))
+        self.volume.seal_on_request(node, &pages)
     }
 
     /// Says that the file's last mapping is gone.
@@ -38,8 +39,7 @@ impl FileSystem {
         if self.volume.check_writable(node).is_err() {
             return Ok(());
         }
-        self.volume
-            .with_space(|| self.volume.seal(node, &ALL_PAGES))?;
+        self.volume.seal_on_request(node, &ALL_PAGES)?;
         let _no_faults = self.volume.write(node)?;
         if node.0.granted.swap(false, Ordering::Relaxed) {
             self.volume.revoke(node.ino(), ALL_PAGES);
@@ -69,26 +69,42 @@ impl Volume {
             .try_for_each(|node| self.seal(node, &ALL_PAGES))
     }
 
+    fn seal_on_request(&self, node: &Node, pages: &Range<u64>) -> Result<()> {
+        let sealed = self.with_space(|| self.seal(node, pages));
+        self.call_in_loans_if_overdrawn();
+        sealed
+    }
+
     fn seal(&self, node: &Node, pages: &Range<u64>) -> Result<()> {
-        let mut state = self.write(node)?;
-        let file = &state.file;
-        let extents: Vec<Extent> = file
-            .exposed
-            .within(pages)
-            .flat_map(|part| file.extents.within(part))
-            .collect();
-        if let (Some(first), Some(last), Some(mapper)) =
-            (extents.first(), extents.last(), self.mapper())
-        {
-            mapper.write_protect(node.ino(), first.page..last.pages().end);
+        self.borrowing(node, &mut *self.write(node)?, |state| {
+            self.seal_locked(node, state, pages, Priority::Removal)
+        })
+    }
+
+    pub fn seal_locked(
+        &self,
+        node: &Node,
+        state: &mut State,
+        pages: &Range<u64>,
+        priority: Priority,
+    ) -> Result<()> {
+        let exposed = state.file.exposed.within(pages);
+        let mut rest = (exposed.reduce(|first, last| first.start..last.end)).unwrap_or_default();
+        if let Some(mapper) = self.mapper().filter(|_| !rest.is_empty()) {
+            mapper.write_protect(node.ino(), rest.clone());
         }
-        for extents in extents.chunks(EXTENTS_PER_COMMIT) {
+        loop {
+            let file = &state.file;
+            let extents = (file.exposed.within(&rest)).flat_map(|part| file.extents.within(part));
+            let extents: Vec<Extent> = extents.take(EXTENTS_PER_COMMIT).collect();
+            let Some(last) = extents.last() else { break };
+            rest.start = last.pages().end;
             let plan = Plan {
-                priority: Priority::Removal,
+                priority,
                 stamps: Stamps::empty(),
                 ..Plan::keeping_size(&state.file)
             };
-            self.rewrite(node, &mut state, plan, |rewrite| {
+            self.rewrite(node, state, plan, |rewrite| {
                 rewrite.transaction.witnessed = false;
                 extents.iter().for_each(|extent| rewrite.seal(extent));
                 Ok(())

@@ -23,6 +23,7 @@ use crate::inode::cache::Shard;
 use crate::inode::directory::NameHash;
 use crate::inode::state::Indexing;
 use crate::inode::table::Table;
+use crate::loans::Loans;
 use crate::log::Log;
 use crate::snapshot::Snapshots;
 use crate::space::Space;
@@ -47,7 +48,8 @@ impl Volume {
         let (layout, layout_epoch) = read_layout(&store, &mut lanes)?;
         let (snapshots, history) = Snapshots::load(&store, &budget)?;
         let volume = Arc::new(Self {
-            space: Space::new(&store.geometry, &budget),
+            space: Space::new(&store.geometry, &budget, true),
+            loans: Loans::default(),
             lanes: lanes.into(),
             snapshots,
             layout: Lock::new(layout),
@@ -69,6 +71,7 @@ impl Volume {
             orphans = volume.recover(history.rolled_back, open)?;
         }
         volume.space.refill_reserve(&volume.store);
+        volume.call_in_loans_if_overdrawn();
         volume.store.check_media()?;
         Ok((volume, orphans))
     }
@@ -84,6 +87,9 @@ impl Volume {
                 .iter()
                 .for_each(|inode| self.release_if(inode, || true));
             while self.reclaim()? {}
+            if self.space.is_short() {
+                self.call_in_loans(&self.take_turn_to_borrow());
+            }
             if sealed && self.may_checkpoint.load(Ordering::Relaxed) {
                 // The checkpoint is put together in DRAM.
                 if self.budget.is_over(Share::CACHE_GOAL) {

@@ -109,6 +109,9 @@ impl Volume {
         if !self.options.read_only {
             for ino in exposed {
                 self.note_exposed(&self.inode(ino)?);
+                if self.space.stays_short(&self.store) {
+                    self.note_borrower(ino);
+                }
             }
             // With no room to log it, a range stays exposed, and the next snapshot tries again.
             let _ = self.seal_all();

@@ -3,6 +3,7 @@
 mod ancestry;
 mod attributes;
 pub(crate) mod create;
+mod in_place;
 mod list;
 mod open;
 mod overwrite;

@@ -33,8 +33,8 @@ impl FileSystem {
         })
     }
 
-    /// Allocates, zeroes or frees `length` bytes from `offset`. The first write to an allocated
-    /// page needs no new block, unless a snapshot has been taken since.
+    /// Allocates, zeroes or frees `length` bytes from `offset`. Allocated pages can be written
+    /// any number of times on a full device, unless a snapshot holds them.
     pub fn fallocate(
         &self,
         node: &Node,
@@ -96,6 +96,7 @@ impl Rewrite<'_, '_> {
             if extent.blocks.contents == Contents::Unwritten {
                 continue;
             }
+            self.check_room_for_entry()?;
             match self.transaction.may_overwrite(&extent) {
                 true => self.map(
                     extent.pages(),

@@ -5,6 +5,7 @@ use core::ops::Range;
 
 use smallvec::SmallVec;
 
+use crate::budget::Share;
 use crate::format::PAGE;
 use crate::format::entry::{Blocks, Body, Contents, Entry, Stamps};
 use crate::inode::extents::Extent;
@@ -18,6 +19,8 @@ use crate::{Credentials, Error, Node, Result};
 
 /// Up to this many bytes of a page, journaling the old ones costs less than copying the page.
 const SMALL_WRITE: usize = 1024;
+/// One change may have this many entries, however small the budget of DRAM.
+const FEW_ENTRIES: usize = 512;
 
 /// What a rewrite does besides its pages.
 pub(crate) struct Plan {
@@ -80,6 +83,20 @@ impl Volume {
         plan: Plan,
         steps: impl FnOnce(&mut Rewrite<'a, '_>) -> Result<()>,
     ) -> Result<()> {
+        self.rewrite_by(state, plan, steps, |transaction, state, entries, ()| {
+            transaction.commit_to(node, state, entries)
+        })
+    }
+
+    /// The same, through `commit`, which gets the entries and what `steps` returned.
+    #[inline]
+    pub(super) fn rewrite_by<'a, T>(
+        &'a self,
+        state: &mut State,
+        plan: Plan,
+        steps: impl FnOnce(&mut Rewrite<'a, '_>) -> Result<T>,
+        commit: impl FnOnce(&mut Transaction<'a>, &mut State, &[Entry], T) -> Result<()>,
+    ) -> Result<()> {
         let (mut transaction, mut entries, file) =
             (self.begin(plan.priority), SmallVec::new(), &state.file);
         transaction.lane = self.preferred_lane(file).unwrap_or(transaction.lane);
@@ -89,7 +106,7 @@ impl Volume {
             plan: &plan,
             entries: &mut entries,
         };
-        steps(&mut rewrite)?;
+        let prepared = steps(&mut rewrite)?;
         if rewrite.entries.is_empty() {
             // No page moves, but the size and the times still need an entry.
             rewrite.map(0..0, None);
@@ -109,7 +126,7 @@ impl Volume {
         {
             entries.push(entry);
         }
-        transaction.commit_to(node, state, &entries)
+        commit(&mut transaction, state, &entries, prepared)
     }
 }
 
@@ -145,6 +162,16 @@ impl<'a> Rewrite<'a, '_> {
                 size: self.plan.size,
             },
         ));
+    }
+
+    /// The entries wait in DRAM for the commit, and scattered pages or blocks take one each.
+    #[inline]
+    pub(super) fn check_room_for_entry(&self) -> Result<()> {
+        let room = || self.transaction.volume.budget.bytes(Share::CLEANING) / size_of::<Entry>();
+        match self.entries.spilled() && self.entries.len() >= room().max(FEW_ENTRIES) {
+            true => Err(Error::NoMemory),
+            false => Ok(()),
+        }
     }
 
     #[inline]
@@ -201,6 +228,7 @@ impl<'a> Rewrite<'a, '_> {
     ) -> Result<()> {
         let mut rest = pages;
         while !rest.is_empty() {
+            self.check_room_for_entry()?;
             let blocks = self.transaction.allocate(&rest)?;
             let run = rest.start..rest.start + (blocks.end - blocks.start);
             rest.start = run.end;
@@ -217,7 +245,7 @@ impl<'a> Rewrite<'a, '_> {
     }
 
     /// Whether data that ends at byte `end` is simply stored over these blocks, without atomicity.
-    fn overwrites_directly(&self, extent: &Extent, end: u64) -> bool {
+    pub(super) fn overwrites_directly(&self, extent: &Extent, end: u64) -> bool {
         match extent.blocks.contents {
             Contents::Exposed => true,
             // A crash must not leave stray bytes past the end of the file.
@@ -227,7 +255,7 @@ impl<'a> Rewrite<'a, '_> {
     }
 
     #[inline]
-    fn write_pages(&mut self, pages: Range<u64>, bytes: &'a [u8]) -> Result<()> {
+    pub(super) fn write_pages(&mut self, pages: Range<u64>, bytes: &'a [u8]) -> Result<()> {
         let (store, file) = (&self.transaction.volume.store, self.file);
         let bytes_of = |run: Range<u64>| {
             &bytes
@@ -243,6 +271,7 @@ impl<'a> Rewrite<'a, '_> {
                 {
                     continue;
                 }
+                self.check_room_for_entry()?;
                 self.allocate(copy_from..extent.page, Contents::Written, copy)?;
                 copy_from = extent.pages().end;
                 if direct {
@@ -264,7 +293,7 @@ impl<'a> Rewrite<'a, '_> {
         self.allocate(copy_from..pages.end, Contents::Written, copy)
     }
 
-    fn write_part(&mut self, offset: u64, bytes: &'a [u8]) -> Result<()> {
+    pub(super) fn write_part(&mut self, offset: u64, bytes: &'a [u8]) -> Result<()> {
         let old = self.old_page(offset / PAGE_SIZE);
         match old {
             Some(own)

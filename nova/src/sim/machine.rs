@@ -14,6 +14,8 @@ use crate::{Error, FileKind, FileSystem, Node, Protection, Result, Timestamp};
 
 /// The most blocks that an operation may want for metadata, beyond those for its data.
 const METADATA_BLOCKS: u64 = 16;
+/// A write of up to this many bytes needs no space, if its file has the blocks.
+const LARGEST_PROMISED: u64 = 1 << 20;
 
 /// A simulated computer with one mounted file system.
 pub struct Machine {
@@ -169,6 +171,11 @@ impl Machine {
 
     /// The model has endless space, so this decides whether running out was fair.
     fn check_no_space(&self, op: Op<'_>, mut bytes: u64) -> Checked {
+        let is_promised = bytes <= LARGEST_PROMISED && self.model.has_blocks_for(op, bytes);
+        ensure!(
+            !is_promised || self.fs().counters().bad_blocks > 0,
+            "no space for a write to pages that have blocks"
+        );
         let snapshots_hold_space = self.model.snapshot_names().next().is_some();
         match op {
             Op::Forget { .. }

@@ -1,10 +1,11 @@
 //! The allocator. It lives in DRAM: unmount saves it, and recovery works it out from the logs.
 //!
 //! Each lane allocates from its own part of the pool, and from the others' when that runs out.
-//! A reserve of log pages lets files and snapshots be removed from a full device.
+//! A reserve lets files on a full device be removed, and written in the blocks that they have.
 
 mod pool;
 pub(crate) mod range_set;
+mod reserve;
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -15,21 +16,18 @@ use crate::format::geometry::Geometry;
 use crate::format::{HUGE_BLOCKS, Pair};
 use crate::limits::PAGE_SIZE;
 use crate::store::Store;
-use crate::sync::{AtomicUsize, Lock, Ordering, Padded};
+use crate::sync::{Lock, Padded};
 use crate::{Error, Result};
 use pool::{Place, Pool};
-
-/// Log pages in a full reserve.
-const RESERVE: usize = 24;
-/// How many of them only [`Priority::Critical`] may take.
-const CRITICAL_RESERVE: usize = 10;
+use reserve::Reserve;
+pub(crate) use reserve::SPARE_PAGES;
 
 /// How far into the reserve an operation may reach for log pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Priority {
     /// Not at all.
     Normal,
-    /// Most of the way: the operation may free space.
+    /// Most of the way: the operation may free space, or only borrows (see `loans`).
     Removal,
     /// All the way: log cleaning, snapshot deletion and unmount, which must always work.
     Critical,
@@ -37,11 +35,7 @@ pub(crate) enum Priority {
 
 pub(crate) struct Space {
     pools: Box<[Padded<Lock<Pool>>]>,
-
-    /// Already paired, since the last free blocks might all lie within one dead zone.
-    reserve: Lock<Vec<Pair>>,
-    /// The length of `reserve`, to read without its lock.
-    reserved: AtomicUsize,
+    reserve: Reserve,
 }
 
 /// The blocks of each copy of `count` metadata pages.
@@ -52,14 +46,13 @@ pub(crate) fn blocks_of(pages: Pair, count: u64) -> impl Iterator<Item = Range<u
 }
 
 impl Space {
-    /// An allocator with nothing free.
-    pub fn new(geometry: &Geometry, budget: &Budget) -> Self {
+    /// An allocator with nothing free. Unless `for_writes`, its reserve is only for removals.
+    pub fn new(geometry: &Geometry, budget: &Budget, for_writes: bool) -> Self {
         let dram_limit = budget.bytes(Share::FREE_LISTS) / geometry.lanes();
         let pool = |lane| Padded(Lock::new(Pool::new(budget.charge(lane), dram_limit)));
         Self {
             pools: (0..geometry.lanes()).map(pool).collect(),
-            reserve: Lock::default(),
-            reserved: AtomicUsize::new(0),
+            reserve: Reserve::new(geometry, for_writes),
         }
     }
 
@@ -108,16 +101,7 @@ impl Space {
     ) -> Result<Pair> {
         self.allocate_pages(store, lane, 1)
             .map(|(page, _)| page)
-            .or_else(|error| {
-                let untouchable = match priority {
-                    Priority::Normal => RESERVE,
-                    Priority::Removal => CRITICAL_RESERVE,
-                    Priority::Critical => 0,
-                };
-                let take =
-                    |reserve: &mut Vec<Pair>| (reserve.len() > untouchable).then(|| reserve.pop());
-                self.change_reserve(store, take).flatten().ok_or(error)
-            })
+            .or_else(|error| self.reserve.take_page(store, priority).ok_or(error))
     }
 
     pub fn free(&self, store: &Store, mut blocks: Range<u64>) {
@@ -134,7 +118,7 @@ impl Space {
 
     pub fn free_log_page(&self, store: &Store, page: Pair) {
         let good = || blocks_of(page, 1).all(|blocks| store.bad_blocks_in(&blocks).is_empty());
-        if !(self.reserve_is_short() && good() && self.add_to_reserve(store, page)) {
+        if !(self.is_short() && good() && self.reserve.add_page(store, page)) {
             self.free_pages(store, page, 1);
         }
     }
@@ -144,10 +128,9 @@ impl Space {
         self.pools[store.lanes.owner(block).0]
             .write(store.platform())
             .remove(block);
-        let is_hit = |page: &mut Pair| page.copies().any(|offset| offset / PAGE_SIZE == block);
-        let hit = self.change_reserve(store, |reserve| reserve.extract_if(.., is_hit).next());
-        hit.into_iter()
-            .for_each(|page| self.free_pages(store, page, 1));
+        if let Some(page) = self.reserve.withdraw(store, block) {
+            self.free_pages(store, page, 1);
+        }
     }
 
     /// Free blocks, less what it would take to fill the reserve.
@@ -157,20 +140,14 @@ impl Space {
             .iter()
             .map(|pool| pool.read(store.platform()).count())
             .sum();
-        let missing = RESERVE - self.reserved.load(Ordering::Relaxed);
-        free.saturating_sub(missing as u64 * (1 + u64::from(store.geometry.replicated())))
+        free.saturating_sub(self.reserve.lacking())
     }
 
     /// Whether `count` blocks are [`available`](Self::available). Other lanes are disturbed only
     /// if `lane` cannot tell alone.
     pub fn has_room(&self, store: &Store, lane: usize, count: u64) -> bool {
         let own = self.pools[lane].read(store.platform()).count();
-        own >= count + 2 * RESERVE as u64 || self.available(store) >= count
-    }
-
-    /// Whether removals are about to run out of reserve.
-    pub fn is_desperate(&self) -> bool {
-        self.reserved.load(Ordering::Relaxed) <= (RESERVE + CRITICAL_RESERVE) / 2
+        own >= count + self.reserve.lacking() || self.available(store) >= count
     }
 
     /// Every free block, the reserve included. `None` if the lists fail their checksum.
@@ -180,43 +157,8 @@ impl Space {
             let pool = pool.read(store.platform());
             pool.is_intact().then(|| ranges.extend(pool.ranges()))?;
         }
-        ranges.extend(
-            self.reserve
-                .read(store.platform())
-                .iter()
-                .flat_map(|&page| blocks_of(page, 1)),
-        );
+        ranges.extend(self.reserve.blocks(store).iter());
         Some(ranges)
-    }
-
-    #[inline]
-    pub fn refill_reserve(&self, store: &Store) {
-        while self.reserve_is_short() {
-            let Ok((page, _)) = self.take_pages(store, 0, 1) else {
-                return;
-            };
-            if !self.add_to_reserve(store, page) {
-                self.free_pages(store, page, 1);
-            }
-        }
-    }
-
-    fn reserve_is_short(&self) -> bool {
-        self.reserved.load(Ordering::Relaxed) < RESERVE
-    }
-
-    fn add_to_reserve(&self, store: &Store, page: Pair) -> bool {
-        self.change_reserve(store, |reserve| {
-            (reserve.len() < RESERVE).then(|| reserve.push(page))
-        })
-        .is_some()
-    }
-
-    fn change_reserve<T>(&self, store: &Store, change: impl FnOnce(&mut Vec<Pair>) -> T) -> T {
-        let mut reserve = self.reserve.write(store.platform());
-        let result = change(&mut reserve);
-        self.reserved.store(reserve.len(), Ordering::Relaxed);
-        result
     }
 
     /// The two-way allocation: a primary from the low end, its replica beyond the dead zone.

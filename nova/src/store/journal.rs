@@ -172,7 +172,7 @@ impl Journal {
         let (record, length) = (self.place.at(RECORD), self.undo.len());
         assert!(
             length <= journal::MAX_RECORD_SIZE,
-            "a transaction patches at most two pages"
+            "a transaction patches at most three pages"
         );
         journal::seal_record(
             &mut self.undo,

@@ -1,9 +1,10 @@
 //! A reader-writer lock of one word, which sleeps through the [`Platform`].
 //!
 //! It is ours because the crates on offer either spin or need `std`. Locks are taken in this
-//! order: the snapshot log or reclaiming, the fault gate, the rename lock, directories (parent
-//! first), other inodes (by number), a snapshot's readers, the turn to load, a lane's journal, the
-//! layout log, shedding, a cache shard, the rest. A version's lock comes before its live inode's.
+//! order: the snapshot log, reclaiming or the turn to borrow, the fault gate, the rename lock,
+//! directories (parent first), other inodes (by number), a snapshot's readers, the turn to load, a
+//! lane's journal, the layout log, shedding, a cache shard, the rest. A version's lock comes before
+//! its live inode's.
 
 #![allow(unsafe_code)]
 

@@ -1,7 +1,7 @@
 //! The workloads that the explorer is given: every operation, and the rarer paths that only a
 //! long setup reaches.
 
-use crate::support::each;
+use crate::support::{each, fill_up};
 
 /// A small tree on which each of [`OPERATIONS`] succeeds. A snapshot holds an older `a`.
 pub const TREE: &str = "create a; append a 10; snapshot s; write a 0 6000; setxattr a user.x 9;
@@ -141,6 +141,35 @@ pub fn snapshots() -> Vec<Scenario> {
             "close #1; rollback s",
         ),
     ]
+}
+
+/// Writes that get no new block: under the journal, by a detour, and to pages of every kind.
+pub fn writes_in_place() -> Vec<Scenario> {
+    let file = "create a; append a 20000; write a 8192 4096; allocate-keep a 0 40960";
+    let full = format!("{file}; {}", fill_up());
+    [
+        "write a 4096 4096; write a 3000 5000; append a 1000",
+        "write a 0 16384; write a 100 30000",
+        "persist a 8192 9; write a 100 19000; store a 19990 9; write a 30000 5000; unmap",
+    ]
+    .map(|workload| scenario(&full, workload))
+    .into()
+}
+
+/// A setup, and a workload of which a step folds a log: see `crashes::folding`.
+pub fn loans() -> (String, String) {
+    let pieces = each(0..70, |n| format!("write a {} 1", n * 8192));
+    let file = "create a; append a 10; snapshot s; allocate a 0 600000";
+    let step = |n| match n % 4 {
+        0 => format!("write a {} 9", (1 + n % 60) * 4096),
+        1 => format!("persist a {} 9", (1 + n % 50) * 4096),
+        2 => "load a 590000; write a 5000 14000".into(),
+        _ => "write a 4096 1".into(),
+    };
+    (
+        format!("{file}; {pieces} punch a 400000 9000; {}", fill_up()),
+        each(0..1000, step) + "msync a",
+    )
 }
 
 /// For fully protected images only.

@@ -8,7 +8,7 @@ use std::thread;
 use nova::sim::{Explorer, Failure, Machine, Mode, SimMedia, Workload};
 
 use crate::catalog::{self, OPERATIONS, SEQUELS, Scenario, TREE};
-use crate::support::{PAGE, each, fill_with, in_every_mode, machine};
+use crate::support::{PAGE, each, fill_up, fill_with, in_every_mode, machine};
 
 /// Journals start at block 2, one for each lane. Their replicas lie as far from the end.
 const JOURNAL_SIZE: u64 = 16 << 10;
@@ -193,14 +193,28 @@ fn seeded_workloads(mode: Mode) {
     report(&explorer);
 }
 
+in_every_mode!(writes_in_place);
+fn writes_in_place(mode: Mode) {
+    explore_all(explorer(mode, 12, 24), catalog::writes_in_place());
+}
+
+in_every_mode!(folding);
+fn folding(mode: Mode) {
+    let (mut explorer, (setup, script)) = (explorer(mode, 6, 48), catalog::loans());
+    explore_cleaning(&mut explorer, &setup, &script).unwrap();
+    report(&explorer);
+    // Only folding writes the pages that the script does not.
+    let after = machine(mode, &format!("{setup}; {script}"));
+    let file = after.find("a").unwrap();
+    assert_eq!(after.fs().seek_data(&file, 590_000), Ok(590_000));
+}
+
 in_every_mode!(a_full_device);
 fn a_full_device(mode: Mode) {
-    // Preallocated pages fill the device without making each state slow to read.
-    let filler = fill_with(|index, length| format!("?allocate-keep big {} {length}", index << 30));
-    let setup = format!(
-        "create a; append a 9000; create e; snapshot s; create b; append b 9000; create big; {filler}"
-    );
+    let filler = fill_up();
+    let setup =
+        format!("create a; append a 9000; create e; snapshot s; create b; append b 9000; {filler}");
     let workload =
-        "?write a 0 4096; ?create n; remount; forget s; truncate b 5; unlink e; unlink big";
+        "?write a 0 4096; ?create n; remount; forget s; truncate b 5; unlink e; unlink filler";
     explorer(mode, 12, 16).explore(&setup, workload).unwrap();
 }

@@ -94,6 +94,36 @@ fn the_count_is_near_what_the_heap_gives_out() {
 }
 
 #[test]
+fn a_file_whose_index_may_not_grow_can_still_be_written() {
+    let device = Device::new(512 * MIB);
+    device.run(BUDGET, |fs| {
+        let file = fs.put("f", b"");
+        // A snapshot holds most of the extents, which spares the test their zeroing.
+        let is_small = |_: &u64| fs.counters().dram_bytes < BUDGET / 3;
+        let held = (0..).take_while(is_small);
+        let held = held.map(|n| add_extent(&fs, &file, n).unwrap()).count() as u64;
+        fs.create_snapshot(b"s", ROOT).unwrap();
+        let start = |n| (2 * held + 4 * n) * PAGE;
+        let allocate = |at, length| fs.fallocate(&file, FallocateMode::Allocate, at, length, ROOT);
+        let count = until_refused(|n| allocate(start(n), 3 * PAGE));
+        assert!(count > 1000, "{count}");
+        // Each of these would usually split an extent.
+        for n in (0..count).chain(0..count) {
+            let page = [n as u8; PAGE as usize];
+            fs.write(&file, start(n) + PAGE, &page, ROOT).unwrap();
+        }
+        // An entry for each hole would not fit in the budget.
+        assert_eq!(allocate(0, start(0)), Err(Error::NoMemory));
+        for n in 0..count {
+            let mut edge = [9; 2];
+            fs.read(&file, start(n) + PAGE - 1, &mut edge).unwrap();
+            assert_eq!(edge, [0, n as u8]);
+        }
+    });
+    device.assert_clean();
+}
+
+#[test]
 fn a_directory_stops_growing_and_can_still_be_emptied() {
     let (device, mut count) = (Device::new(64 * MIB), 0);
     let name = |n| format!("d/{n:06}");

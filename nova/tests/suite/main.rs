@@ -20,6 +20,7 @@ mod model;
 mod names;
 mod overwrites;
 mod permissions;
+mod promised;
 mod protection;
 mod restart;
 mod salvage;

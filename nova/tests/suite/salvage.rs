@@ -66,9 +66,12 @@ fn a_rollback_that_damage_stops_says_so_and_repair_finishes_it() {
     }
 }
 
+/// Their log is longer than all that a full device has in reserve.
+const NAMES: usize = 12_000;
+
 /// Its directory `d` has a log longer than the reserve.
 fn full_image() -> (Arc<SimMedia>, InodeLog) {
-    let names = each(0..2000, |n| format!("create d/{n}"));
+    let names = each(0..NAMES as u64, |n| format!("create d/{n}"));
     let script = format!("mkdir d; {names} {}", fill("big"));
     image_and_log(&mut machine(Mode::FULL, &script), "d")
 }
@@ -80,7 +83,7 @@ fn a_lost_entry_of_a_long_log_is_repaired_on_a_full_device() {
     assert_eq!(repair(&media), Ok(true));
     check_image(&media).unwrap();
     let fs = mount(&media).unwrap();
-    assert_eq!(fs.names("d").len(), 1999);
+    assert_eq!(fs.names("d").len(), NAMES - 1);
     assert_eq!(fs.names("lost+found").len(), 1);
 }
 
@@ -97,5 +100,5 @@ fn a_repair_without_room_changes_nothing_and_works_once_there_is_some() {
     fs.unmount().unwrap();
     assert_eq!(repair(&media), Ok(true));
     check_image(&media).unwrap();
-    assert_eq!(mount(&media).unwrap().names("d").len(), 2000);
+    assert_eq!(mount(&media).unwrap().names("d").len(), NAMES);
 }

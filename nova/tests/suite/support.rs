@@ -1,5 +1,6 @@
 //! Shorthand that the tests share.
 
+use std::cell::Cell;
 use std::ops::ControlFlow;
 
 use nova::sim::{Machine, Mode};
@@ -55,6 +56,15 @@ pub fn fill(name: &str) -> String {
         "create {name}; {}",
         fill_with(|_, length| format!("?append {name} {length}"))
     )
+}
+
+/// A script that takes every free block for the file `filler`, and leaves nothing slow to read.
+/// Each call's script allocates other pages, so a device can be filled again.
+pub fn fill_up() -> String {
+    thread_local!(static CALLS: Cell<u64> = const { Cell::new(0) });
+    let start = CALLS.replace(CALLS.get() + 1) << 36;
+    let grow = |index, length| format!("?allocate-keep filler {} {length}", start + (index << 30));
+    format!("?create filler; {}", fill_with(grow))
 }
 
 /// A script of `step(index, length)`, with lengths that fall from 16 MiB to one page.

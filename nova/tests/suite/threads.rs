@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use nova::sim::{Mode, SimMapper, SimMedia};
 use nova::{
-    Error, FileSystem, HostPlatform, Mapper, NewFile, OpenFlags, Platform, RenameMode, Timestamp,
+    Error, FallocateMode, FileSystem, HostPlatform, Mapper, NewFile, OpenFlags, Platform,
+    RenameMode, Timestamp,
 };
 
 use crate::support::{MIB, PAGE, Paths, ROOT, each, machine, sized};
@@ -116,6 +117,46 @@ fn reads_and_snapshots_see_whole_writes() {
             }
         });
         drop(file);
+        shared.audit();
+    });
+}
+
+#[test]
+fn threads_write_and_store_on_a_full_device() {
+    const SIZE: u64 = 100 * PAGE;
+    without_deadlock(|| {
+        let shared = Shared::new(Mode::FULL);
+        let (fs, allocate) = (&shared.fs, FallocateMode::Allocate);
+        let files = ["0", "1", "2", "filler"].map(|name| fs.put(name, b""));
+        for file in &files[..3] {
+            fs.fallocate(file, allocate, 0, SIZE, ROOT).unwrap();
+        }
+        let mut filled = 0;
+        for length in [MIB, PAGE] {
+            while (fs.fallocate(&files[3], allocate, filled, length, ROOT)).is_ok() {
+                filled += length;
+            }
+        }
+        in_parallel(5, |thread| {
+            let (mut rng, client) = (fastrand::Rng::with_seed(thread), shared.mapper.client(1));
+            for round in 0..1000 {
+                let (bytes, at) = ([round as u8; 20_000], rng.u64(..SIZE - 20_000));
+                match thread {
+                    0 | 1 => fs.write(&files[0], 0, &bytes, ROOT).unwrap(),
+                    2 => {
+                        let found = fs.contents(&files[0]);
+                        assert!(found[..20_000] == [found[0]; 20_000]);
+                        fs.write(&files[1], at, &bytes[..4096], ROOT).unwrap();
+                    }
+                    _ => {
+                        let file = &files[1 + round % 2];
+                        client.store(fs, file, at, &bytes[..1]).unwrap();
+                        fs.sync(file).unwrap();
+                    }
+                }
+            }
+        });
+        drop(files);
         shared.audit();
     });
 }

@@ -1,5 +1,6 @@
 //! The tests of the file service that need a machine of their own, or more than one boot.
 
+mod full;
 mod limits;
 mod media_errors;
 mod reboot;

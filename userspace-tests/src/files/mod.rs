@@ -2,6 +2,7 @@
 
 pub mod calls;
 pub mod consistency;
+pub mod full;
 pub mod limits;
 pub mod locks;
 pub mod malformed;

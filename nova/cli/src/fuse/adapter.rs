@@ -384,15 +384,23 @@ impl Filesystem for Served {
         _: FileHandle,
         offset: u64,
         data: &[u8],
-        _: WriteFlags,
+        flags: WriteFlags,
         _: fuser::OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         match self.call_to_write(request, ino, |node, who| {
-            self.fs.write(node, offset, data, who)
+            let mut done = 0;
+            loop {
+                let (at, rest) = (Some(offset + done), &data[done as usize..]);
+                done = self.fs.write_some(node, at, rest, who, drop)?.end - offset;
+                // The page cache takes a short write for a whole one.
+                if done == data.len() as u64 || !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                    return Ok(done as u32);
+                }
+            }
         }) {
-            Ok(()) => reply.written(data.len() as u32),
+            Ok(written) => reply.written(written),
             Err(error) => reply.error(errno(error)),
         }
     }

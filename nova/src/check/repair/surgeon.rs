@@ -46,7 +46,7 @@ impl<'a> Surgeon<'a> {
         // A file that seems to have no links may yet turn out to have a name.
         let unlimited = Budget::new(u64::MAX, store.geometry.lanes());
         let (space, mut free) = (
-            Space::new(&store.geometry, &unlimited),
+            Space::new(&store.geometry, &unlimited, false),
             scan.untaken_blocks(),
         );
         scan.contents

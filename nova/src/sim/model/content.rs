@@ -16,6 +16,10 @@ impl Content {
         self.0.len() as u64
     }
 
+    pub fn is_allocated(&self, index: u64) -> bool {
+        self.0.contains_key(&index)
+    }
+
     pub fn indexes(&self) -> impl Iterator<Item = u64> {
         self.0.keys().copied()
     }

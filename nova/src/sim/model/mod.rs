@@ -13,6 +13,7 @@ use tree::{Id, ROOT, Tree};
 
 use super::script::{FileOp, Kind, Op};
 use super::view::View;
+use crate::limits::PAGE_SIZE;
 use crate::{Error, FileKind, Result, Timestamp};
 
 /// What an operation takes from its surroundings.
@@ -155,6 +156,25 @@ impl Model {
             FileOp::Write { .. } | FileOp::Append { .. } => relaxed || is_mapped(),
             _ => false,
         }
+    }
+
+    /// Whether `op` writes its `length` bytes only to allocated pages that no snapshot has.
+    pub fn has_blocks_for(&self, op: Op<'_>, length: u64) -> bool {
+        let Op::On { file, op } = op else {
+            return false;
+        };
+        let Ok(id) = self.find(file) else {
+            return false;
+        };
+        let offset = match op {
+            FileOp::Write { offset, .. } | FileOp::Store { offset, .. } => offset,
+            FileOp::Append { .. } => self.live.file(id).attributes.size,
+            _ => return false,
+        };
+        (offset / PAGE_SIZE..(offset + length).div_ceil(PAGE_SIZE)).all(|page| {
+            let mut snapshots = self.snapshots.iter();
+            self.live.has_page(id, page) && !snapshots.any(|(_, tree)| tree.has_page(id, page))
+        })
     }
 
     /// Whether the media may hold damage that no step has had to repair yet.

@@ -38,6 +38,10 @@ impl Tree {
         &self.files[id]
     }
 
+    pub fn has_page(&self, id: Id, page: u64) -> bool {
+        (self.files.get(id)).is_some_and(|file| file.content.is_allocated(page))
+    }
+
     pub fn file_mut(&mut self, id: Id) -> &mut File {
         &mut self.files[id]
     }
