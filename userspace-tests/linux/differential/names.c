@@ -75,18 +75,20 @@ static bool ends_in_dot(const struct path *path) {
     return end > path->text && end[-1] == '.';
 }
 static bool exists(const struct path *path) { return !fstatat(path->at, path->text, &(struct stat){0}, AT_SYMLINK_NOFOLLOW); }
-static bool could_be_named(const struct path *path) {
+static bool starts_nowhere(const struct path *path) {
     struct stat start;
-    if (fstatat(path->at, "", &start, AT_EMPTY_PATH) || !start.st_nlink) return false;
-    return reaches_parent(path) && !ends_in_dot(path) && (exists(path) || errno == ENOENT);
+    return !fstatat(path->at, "", &start, AT_EMPTY_PATH) && !start.st_nlink;
+}
+static bool could_be_named(const struct path *path) {
+    return !starts_nowhere(path) && reaches_parent(path) && !ends_in_dot(path) && (exists(path) || errno == ENOENT);
 }
 
 static void move(void) {
     struct path old = existing_path(), new = one_in(2) ? new_path() : existing_path();
     int flags = maybe(5, RENAME_NOREPLACE) | maybe(5, RENAME_EXCHANGE) | maybe(40, 8);
     if (!accepted("whiteout")) flags |= maybe(40, RENAME_WHITEOUT);
-    if (!reaches_parent(&old) && (ends_in_dot(&old) || !could_be_named(&new))) return;
-    if (!reaches_parent(&new) && (ends_in_dot(&new) || !could_be_named(&old) || !exists(&old))) return;
+    if (!reaches_parent(&old) && (ends_in_dot(&old) || starts_nowhere(&old) || !could_be_named(&new))) return;
+    if (!reaches_parent(&new) && (ends_in_dot(&new) || starts_nowhere(&new) || !could_be_named(&old) || !exists(&old))) return;
     if (has_two_faults(&old, &new) || has_two_faults(&new, &old)) return;
     watch_path(&old), watch_path(&new);
     CALL(renameat2, "dsdsx", old.at, old.text, new.at, new.text, flags);
