@@ -11,6 +11,7 @@ mod bench_examples;
 mod copied_checkout;
 mod devices;
 mod files;
+mod growth;
 mod host_tools;
 mod instruments;
 mod kernel;
