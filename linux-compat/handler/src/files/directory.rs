@@ -101,8 +101,10 @@ pub fn chdir(path: Text) -> Result {
     )?)
 }
 
+/// It takes a handle of its own, so that the locks of `fd` end when that is closed.
 pub fn fchdir(fd: i32) -> Result {
-    enter(table::get_any(fd)?)
+    let place = Place::of(table::get_any(fd)?);
+    enter(open(&place, O_PATH | O_DIRECTORY, 0)?)
 }
 
 fn enter(directory: alloc::sync::Arc<Description>) -> Result {
