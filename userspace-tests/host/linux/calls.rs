@@ -64,7 +64,14 @@ fn flags_have_the_effects_that_they_have_on_linux() {
 fn each_known_hazard_gets_the_right_answer() {
     let machine = Machine::new();
     let program = machine.compile("hazards.c", &[]);
-    let cases = ["remap", "listing", "deadlock", "noatime", "volatile-sync"];
+    let cases = [
+        "remap",
+        "listing",
+        "deadlock",
+        "noatime",
+        "volatile-sync",
+        "preallocated",
+    ];
     let printed = quietly(machine.exec(&[], &[&program]).args(cases));
     assert_eq!(
         printed,
