@@ -1,5 +1,6 @@
 //! The threads that work beside the requests. One returns the space of deleted snapshots and runs
-//! scrubs, so that neither holds a worker. One for each NVDIMM answers its machine checks.
+//! scrubs, so that neither holds a worker. One for each NVDIMM answers its machine checks, and one
+//! gives memory back when the machine runs out.
 
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
@@ -18,9 +19,10 @@ use crate::service::Service;
 
 /// How many seats they have. Theirs are the first, so that a rollback waits for a long scrub
 /// before it stops any worker.
-pub const SEATS: usize = 2;
+pub const SEATS: usize = 3;
 const CHORES_SEAT: usize = 0;
 const REPAIR_SEAT: usize = 1;
+const SHEDDING_SEAT: usize = 2;
 /// The bytes that one report of the kernel stands for.
 const LINE: u64 = 64;
 
@@ -78,6 +80,13 @@ pub fn do_chores(service: &Service) {
             let outcome = outcome.map_err(|failure| runtime::Error::new(failure.errno()));
             _ = service.socket.send(request.reply(outcome.map(|()| 0)));
         }
+    }
+}
+
+/// Gives up the caches before the kernel ends a process for lack of RAM.
+pub fn shed_in_shortages(service: &Service) {
+    while runtime::system::wait_for_shortage().is_ok() {
+        service.fs.with(SHEDDING_SEAT, |fs| fs.shed());
     }
 }
 

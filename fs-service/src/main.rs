@@ -82,6 +82,7 @@ fn run(socket: &'static Socket) -> Result<String, String> {
     let service: &Service = Box::leak(Box::new(mounted));
     let no_thread = |error| format!("the file service cannot start a thread: {error}");
     thread::spawn(|| background::do_chores(service)).map_err(no_thread)?;
+    thread::spawn(|| background::shed_in_shortages(service)).map_err(no_thread)?;
     for device in 0..service.grants.nvdimms.capabilities.len() {
         thread::spawn(move || background::repair_machine_checks(service, device))
             .map_err(no_thread)?;

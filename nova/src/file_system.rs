@@ -192,6 +192,12 @@ impl FileSystem {
         }
     }
 
+    /// Gives up all the DRAM that the logs can give back, for when others need it.
+    pub fn shed(&self) {
+        self.volume.shed_everything();
+        self.volume.platform().release_memory();
+    }
+
     /// What has been done since the mount or the last rollback, if [`MountOptions::counters`] is set.
     pub fn activity(&self) -> Option<Activity> {
         let store = &self.volume.store;

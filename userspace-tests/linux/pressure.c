@@ -72,6 +72,17 @@ static void snapshots(void) {
     CHECK(before - free_memory() < 2 * MIB);
 }
 
+/* The cache takes all that it may, and then a process needs that memory. */
+static void cache(void) {
+    for (int i = 0; i < 40; i++) CHECK(mkdir(PATH("%d", i), 0755) == 0);
+    long before = free_memory(), wanted = before - 12 * MIB;
+    for (int i = 0; i < 40000; i++) CHECK(make(PATH("%d/f%d", i % 40, i)) == 0);
+    CHECK(before - free_memory() > 10 * MIB && setuid(HOG) == 0);
+    char *memory = mmap(NULL, wanted, RW, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(memory != MAP_FAILED && !memchr(memset(memory, 1, wanted), 0, wanted));
+    CHECK(stat("7/f7", &status) == 0 && munmap(memory, wanted) == 0);
+}
+
 /* Holds memory, and takes and returns more and uses files until `stop` is closed. */
 static void stand_by(int ready, int stop) {
     char *held = mmap(NULL, 8 * MIB, RW, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -97,6 +108,7 @@ int main(int argc, char **argv) {
     if (!strcmp(argv[1], "attributes")) RUN(attributes);
     if (!strcmp(argv[1], "names")) RUN(names);
     if (!strcmp(argv[1], "snapshots")) RUN(snapshots);
+    if (!strcmp(argv[1], "cache")) RUN(cache);
     CHECK(close(stop[1]) == 0 && wait(&ended) > 0 && ended == 0);
     return 0;
 }

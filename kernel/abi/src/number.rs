@@ -97,6 +97,9 @@ pub const SYS_SET_SYNCED: usize = 0x1025;
 /// `(socket fd)`: for the rest of the scheme's life, the buffer of a long read or write may be the
 /// client's own pages, and not a copy.
 pub const SYS_BORROW_BUFFERS: usize = 0x1026;
+/// `()`: for services only. Waits until RAM has run out, before any process ends for that. The next
+/// call says that the caller has freed what it can.
+pub const SYS_SHORTAGE_WAIT: usize = 0x1027;
 
 /// Selects FS in [`SYS_SET_BASE`].
 pub const FS_BASE: usize = 0;

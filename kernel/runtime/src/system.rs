@@ -1,6 +1,6 @@
 //! The machine as a whole.
 
-use abi::number::{SYS_POWER_OFF, SYS_SYSTEM_INFO};
+use abi::number::{SYS_POWER_OFF, SYS_SHORTAGE_WAIT, SYS_SYSTEM_INFO};
 pub use abi::process::SystemInfo;
 use abi::time::Clock;
 use abi::{CPU_NUMBER_BITS, Error, error::EIO};
@@ -67,6 +67,11 @@ pub fn has_avx() -> bool {
 /// Memory and idle time, now.
 pub fn info() -> SystemInfo {
     query(SYS_SYSTEM_INFO, |info| [info]).expect("the buffer is valid")
+}
+
+/// Waits until RAM has run out. A service then frees what it can, and calls this again.
+pub fn wait_for_shortage() -> abi::Result<()> {
+    command(SYS_SHORTAGE_WAIT, []).map(drop)
 }
 
 /// Turns the machine off, given the system capability. Returns only if that is refused.

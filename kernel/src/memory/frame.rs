@@ -110,11 +110,12 @@ pub fn is_ram(address: usize) -> bool {
 #[inline]
 pub fn has_room(bytes: usize) -> bool {
     let (free, total) = (free_bytes().saturating_sub(bytes), total_bytes());
-    let is_trusted = || {
-        let process = &thread::current().process;
-        process.is_root() || process.is_service()
+    let may_dig_deeper = || {
+        let (process, floor) = (&thread::current().process, total / KERNEL_RESERVE);
+        // A service needs a little more than root has left it, to give back its caches.
+        (process.is_root() && free > floor) || (process.is_service() && free > floor - floor / 4)
     };
-    free > total / ROOT_RESERVE || free > total / KERNEL_RESERVE && is_trusted()
+    free > total / ROOT_RESERVE || may_dig_deeper()
 }
 
 /// Fails if the current process may take no more memory. Call it before letting a program grow the

@@ -114,6 +114,7 @@ fn dispatch_others(
         SYS_LOG => system::log(a, b),
         SYS_POWER_OFF => system::power_off(a, b as u8),
         SYS_SYSTEM_INFO => system::info(a),
+        SYS_SHORTAGE_WAIT => crate::task::shortage::wait().map(done),
 
         SYS_MEMORY_CREATE => capability::create_memory(a),
         SYS_NARROW => capability::narrow(a, b, c, d),

@@ -8,6 +8,7 @@ pub mod load;
 pub mod pressure;
 pub mod process;
 pub mod scheduler;
+pub mod shortage;
 pub mod thread;
 pub mod timer;
 pub mod wait;

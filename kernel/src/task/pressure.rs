@@ -14,7 +14,7 @@ use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::process::{self, Process};
-use super::thread;
+use super::{shortage, thread};
 use crate::capability::{Capability, Resource};
 use crate::device::clock::{self, SECOND};
 use crate::file::File;
@@ -55,7 +55,8 @@ pub fn relieve() -> bool {
     if frame::has_room(0) {
         return true;
     }
-    if !is_dying {
+    // A service sheds by itself, and may hold what its listener would wait for.
+    if !is_dying && (thread.process.is_service() || !shortage::services_are_shedding()) {
         let Some(hog) = find_hog().filter(|hog| !Arc::ptr_eq(hog, &thread.process)) else {
             return false;
         };

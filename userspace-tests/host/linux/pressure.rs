@@ -30,3 +30,8 @@ fn filling_and_emptying_one_directory() {
 fn taking_and_deleting_80_000_snapshots() {
     survives("snapshots");
 }
+
+#[test]
+fn a_process_gets_the_memory_that_the_cache_had() {
+    survives("cache");
+}
