@@ -95,7 +95,9 @@ impl Transaction<'_> {
     /// Leaves the file's index out of date.
     fn amend_to_fold(&mut self, node: &Node, State { log, file, .. }: &mut State) -> Result<()> {
         let (volume @ Volume { store, space, .. }, now) = (self.volume, self.epoch);
-        let is_held = |born| volume.snapshots.any_between(volume.platform(), born, now);
+        // Asked once: were a snapshot to go meanwhile, pages that were not zeroed would be amended.
+        let newest = volume.snapshots.newest_before(volume.platform(), now);
+        let is_held = |born| born <= newest;
         let is_sound = |extent: &Extent| store.bad_blocks_in(&extent.block_range()).is_empty();
         let mut second_index = volume.budget.charge(self.lane);
         volume.afford(&mut second_index, file.extents.dram_bytes())?;

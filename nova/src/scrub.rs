@@ -13,6 +13,7 @@ use crate::inode::runs::slots_of;
 use crate::inode::state::{Life, Outdated};
 use crate::limits::PAGE_SIZE;
 use crate::log::Log;
+use crate::mapping::ALL_PAGES;
 use crate::media::LINE;
 use crate::space::Priority;
 use crate::space::range_set::RangeSet;
@@ -118,6 +119,10 @@ impl Volume {
                 }
             }
         });
+        if report.is_err() && !geometry.protects_data() {
+            // They may belong to a file that could not be read, and nothing else would tell.
+            (hit.iter().flatten()).for_each(|block| self.record_bad_block(block, true));
+        }
         // Whatever is still poisoned held nothing, or nothing that can be saved.
         let _window = store.open_window();
         lines
@@ -196,7 +201,10 @@ impl Volume {
             }) {
                 Ok(()) => report.inodes += 1,
                 Err(Error::Stale) => {}
-                Err(Error::NoMemory) => outcome = Err(Error::NoMemory),
+                Err(Error::NoMemory) => {
+                    self.revoke(ino, ALL_PAGES);
+                    outcome = Err(Error::NoMemory);
+                }
                 Err(_) => note(ino, None),
             }
             progress(done, total);
@@ -227,6 +235,7 @@ impl Volume {
     fn read_inode(&self, ino: u64, mut visit: impl FnMut(&Extent)) -> Result<()> {
         let _paused = self.snapshots.pause_reclaiming(self.platform());
         let node = self.inode(ino)?;
+        self.make_way_for_replay(&node.0);
         let cached = node.0.state.read(self.platform());
         if cached.life == Life::Free {
             return Err(Error::Stale);

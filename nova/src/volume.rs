@@ -2,14 +2,12 @@
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
-use alloc::vec::Vec;
-
-use hashbrown::HashMap;
 
 use crate::budget::Budget;
 use crate::format::entry::{Body, Entry, Stamps};
 use crate::format::{Epoch, SNAPSHOTS_INO};
 use crate::inode::Inode;
+use crate::inode::ancestry::Ancestry;
 use crate::inode::cache::Shard;
 use crate::inode::state::{Indexing, Life, State};
 use crate::inode::table::Table;
@@ -35,7 +33,7 @@ pub(crate) struct Volume {
     pub layout: Lock<Log>,
     pub epoch: AtomicU32,
     /// Keeps the shape of the tree still during a rename that depends on it.
-    pub renaming: Lock<Trail>,
+    pub renaming: Lock<Ancestry>,
     /// Write faults pass through as readers. Taking a snapshot shuts it.
     pub fault_gate: Padded<Lock<()>>,
     /// The files that may have exposed pages.
@@ -55,17 +53,6 @@ pub(crate) struct Lane {
     pub journal: Padded<Lock<Journal>>,
     pub table: Padded<Lock<Table>>,
     pub cache: Padded<Lock<Shard>>,
-}
-
-/// A way down from the root that renames have climbed, so that the next need only climb to it.
-/// Each directory is known by its number and generation.
-#[derive(Default)]
-pub(crate) struct Trail {
-    /// From depth 1 on.
-    pub directories: Vec<(u64, u32)>,
-    pub depths: HashMap<(u64, u32), usize>,
-    /// The steps climbed off the trail since it last changed.
-    pub steps: usize,
 }
 
 impl Volume {

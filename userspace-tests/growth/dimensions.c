@@ -167,11 +167,45 @@ static void remove_level(int i) {
     COST("rmdir", rmdir("d") == 0);
 }
 
+/* Three branches that part at the top, and a file that goes round their tips. */
+enum { BRANCHES = 3 };
+static int tips[BRANCHES], holding;
+static void step(int branch, const char *to) {
+    int next = openat(tips[branch], to, O_RDONLY | O_DIRECTORY);
+    CHECK(next >= 0 && close(tips[branch]) == 0);
+    tips[branch] = next;
+}
+static void go_round(int i) {
+    for (int branch = 0; branch < BRANCHES; branch++, holding = (holding + 1) % BRANCHES)
+        COST("rename", renameat(tips[holding], "f", tips[(holding + 1) % BRANCHES], "f") == 0);
+}
+static void add_twigs(int i) {
+    for (int branch = 0; branch < BRANCHES; branch++) {
+        if (i == 0) CHECK((tips[branch] = dup(directory)) >= 0);
+        else if (branch == 0) CHECK(unlinkat(tips[0], "f", 0) == 0);
+        name_for(branch);
+        CHECK(mkdirat(tips[branch], name, 0755) == 0);
+        step(branch, name);
+    }
+    CHECK(mknodat(tips[0], "f", S_IFREG | 0644, 0) == 0);
+    go_round(i);
+}
+static void remove_twigs(int i) {
+    CHECK(unlinkat(tips[0], "f", 0) == 0);
+    for (int branch = 0; branch < BRANCHES; branch++) {
+        step(branch, ".."), name_for(branch);
+        COST("rmdir", unlinkat(tips[branch], name, AT_REMOVEDIR) == 0);
+        if (i == 0) CHECK(close(tips[branch]) == 0);
+    }
+    if (i > 0) CHECK(mknodat(tips[0], "f", S_IFREG | 0644, 0) == 0);
+}
+
 const struct dimension dimensions[] = {
     {"files", 300, add_file, use_file, remove_file},
     {"directories", 200, add_directory, NULL, remove_directory},
     {"links", 200, add_link, NULL, remove_link},
     {"depth", 250, add_level, NULL, remove_level, .is_stack = true},
+    {"branches", 100, add_twigs, go_round, remove_twigs, .is_stack = true},
     {"extents", 200, add_extent, use_extent, remove_extent},
     {"attributes", 200, add_attribute, use_attribute, remove_attribute},
     {"snapshots", 100, add_snapshot, use_snapshot, remove_snapshot},

@@ -404,3 +404,24 @@ fn no_slot_is_taken_from_a_page_that_is_being_given_back() {
         }
     });
 }
+
+#[test]
+fn a_fold_shows_no_old_bytes_though_a_snapshot_goes_meanwhile() {
+    on_a_file_system(Mode::NONE, |mounted| {
+        let (fs, file) = (&mounted.fs, mounted.put("f", &[]));
+        drop(mounted.put("secret", &[9; 4 * PAGE]));
+        mounted.unlink("secret").unwrap();
+        let allocate = |page: u64| {
+            let (mode, length) = (crate::FallocateMode::Allocate, 2 * PAGE as u64);
+            (fs.fallocate(&file, mode, page * PAGE as u64, length, ROOT)).unwrap();
+        };
+        allocate(0);
+        fs.create_snapshot(b"s", ROOT).unwrap();
+        allocate(2);
+        race(&[
+            &|| (fs.volume.fold(&file, &mut fs.volume.write(&file).unwrap())).unwrap(),
+            &|| fs.delete_snapshot(b"s", ROOT).unwrap(),
+        ]);
+        assert!(mounted.get("f").unwrap() == [0; 4 * PAGE]);
+    });
+}

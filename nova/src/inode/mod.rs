@@ -1,5 +1,6 @@
 //! Inodes in DRAM, and the [`Node`] handles that keep them there.
 
+pub(crate) mod ancestry;
 pub(crate) mod cache;
 pub(crate) mod directory;
 pub(crate) mod extents;

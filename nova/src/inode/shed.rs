@@ -73,6 +73,18 @@ impl Volume {
         }
     }
 
+    /// Drops an index of extents that is too large to be in DRAM twice.
+    pub fn make_way_for_replay(&self, inode: &Inode) {
+        let limit = self.budget.bytes(Share::ONE_INDEX);
+        let is_too_large = |state: &State| state.file.extents.dram_bytes() > limit / 2;
+        if is_too_large(&inode.state.read(self.platform())) {
+            let mut state = inode.state.write(self.platform());
+            if is_too_large(&state) {
+                state.drop_index();
+            }
+        }
+    }
+
     /// A directory near its limit cannot wait until half of its index is gaps.
     fn squeeze(&self, state: &mut State) {
         if state.charge.bytes() > self.budget.bytes(Share::ONE_INDEX)

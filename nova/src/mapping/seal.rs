@@ -77,6 +77,8 @@ impl Volume {
 
     fn seal(&self, node: &Node, pages: &Range<u64>) -> Result<()> {
         self.borrowing(node, &mut *self.write(node)?, |state| {
+            // Sealing a part splits extents, and sealing all joins them.
+            let pages = self.check_may_grow(state).map_or(&ALL_PAGES, |()| pages);
             self.seal_locked(node, state, pages, Priority::Removal)
         })
     }

@@ -8,6 +8,7 @@ use core::sync::atomic::Ordering;
 
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::budget::Share;
 use crate::format::entry::{Body, MAX_PIECE};
 use crate::format::geometry::SystemLog;
 use crate::format::inode::{INODES_PER_PAGE, TAIL};
@@ -16,7 +17,7 @@ use crate::format::{Epoch, FIRST_EPOCH};
 use crate::log::{Appender, Log};
 use crate::space::Priority;
 use crate::volume::{Lane, Volume};
-use crate::{Result, Structure};
+use crate::{Error, Result, Structure};
 
 impl Volume {
     /// Does nothing if a structure fails its DRAM checksum, or if there is no room.
@@ -88,7 +89,7 @@ impl Volume {
         };
         self.epoch.fetch_max(epoch, Ordering::SeqCst);
         let mut snapshot = 0;
-        for record in records {
+        for record in records.iter().filter_map(PackedRecord::unpack) {
             match record {
                 Record::FreeBlocks(blocks) => self.space.free(&self.store, blocks),
                 Record::FreeInodes { .. } => {}
@@ -103,13 +104,14 @@ impl Volume {
     }
 
     /// Gives the tables their free inodes, and returns the other records.
-    fn read_checkpoint(&self) -> Result<Option<(Vec<Record>, Epoch)>> {
+    fn read_checkpoint(&self) -> Result<Option<(Vec<PackedRecord>, Epoch)>> {
         let damaged = Structure::Checkpoint.damaged_at(
             self.store
                 .geometry
                 .system_inode(SystemLog::Checkpoint)
                 .primary,
         );
+        let room = self.budget.bytes(Share::MANIFESTS) + self.budget.bytes(Share::FREE_LISTS);
         let (mut records, mut epoch, mut snapshot) = (Vec::new(), FIRST_EPOCH, None);
         let log = Log::replay_system(&self.store, SystemLog::Checkpoint, |entry| {
             epoch = entry.epoch;
@@ -129,8 +131,12 @@ impl Volume {
                         let mut table = self.lanes[lane as usize].table.write(self.platform());
                         table.free.insert_all(indexes);
                     }
-                    record => records.push(record),
+                    record => records.push(record.pack()),
                 }
+            }
+            // A larger machine saved it, and a recovery can leave out what does not fit.
+            if size_of_val(&*records) > room {
+                return Err(Error::NoMemory);
             }
             Ok(0)
         })?;

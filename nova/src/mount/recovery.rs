@@ -21,6 +21,9 @@ use crate::sync::{AtomicUsize, Lock, Ordering};
 use crate::volume::Volume;
 use crate::{Error, Node, Platform, Result, Structure};
 
+/// Each may hold a thirty-second of the budget of DRAM while one builds a large index.
+const MAX_THREADS: usize = 16;
+
 /// What a scan has found.
 struct Findings<'a> {
     platform: &'a dyn Platform,
@@ -75,7 +78,8 @@ impl Volume {
         let pool = &self.store.geometry.pool;
         let used = UsedBlocks::new(pool.end);
         let (next_lane, scans) = (AtomicUsize::new(0), Lock::new(Vec::new()));
-        self.platform().run_in_parallel(self.lanes.len(), &|| {
+        let threads = self.lanes.len().min(MAX_THREADS);
+        self.platform().run_in_parallel(threads, &|| {
             let lanes = core::iter::repeat_with(|| next_lane.fetch_add(1, Ordering::Relaxed));
             for lane in lanes.take_while(|&lane| lane < self.lanes.len()) {
                 let scan =

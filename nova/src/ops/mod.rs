@@ -1,6 +1,5 @@
 //! The POSIX operations, one kind to a file. Each checks, prepares, and commits one transaction.
 
-mod ancestry;
 mod attributes;
 pub(crate) mod create;
 mod in_place;

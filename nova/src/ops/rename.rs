@@ -1,13 +1,16 @@
 //! `rename`: up to two directories and two files change in one commit.
 
+use alloc::vec::Vec;
+
 use super::path::{Last, find};
 use super::remove::{Unlinking, check_replaceable};
+use crate::budget::Share;
 use crate::format::entry::{Body, Child, Entry, Stamps};
+use crate::inode::ancestry::{Ancestry, BYTES_PER_DIRECTORY};
 use crate::inode::state::{File, State};
 use crate::space::Priority;
 use crate::sync::WriteGuard;
 use crate::transaction::{Change, Transaction};
-use crate::volume::Trail;
 use crate::{Access, Credentials, Error, FileKind, FileSystem, Node, RenameMode, Result};
 
 const INTO_ITSELF: Error = Error::Invalid("a directory cannot be moved into itself");
@@ -95,10 +98,10 @@ impl<'a> Rename<'a> {
 
     /// Returns false if it needs the rename lock and lacks it. Only that lock's holder may lock
     /// two directories of which neither holds the other.
-    fn attempt(&self, rename_lock: Option<&mut Trail>) -> Result<bool> {
+    fn attempt(&self, rename_lock: Option<&mut Ancestry>) -> Result<bool> {
         let (volume, has_rename_lock) = (&*self.fs.volume, rename_lock.is_some());
-        let mut trail = rename_lock.filter(|_| self.is_across());
-        let parents = self.lock_parents(trail.as_deref_mut())?;
+        let mut ancestry = rename_lock.filter(|_| self.is_across());
+        let parents = self.lock_parents(ancestry.as_deref_mut())?;
         let (source, target) = self.find_children(&parents)?;
         if target.is_some_and(|target| target.ino == source.ino) {
             return Ok(true);
@@ -128,24 +131,26 @@ impl<'a> Rename<'a> {
             _ => (lock(source)?, target.map(lock).transpose()?),
         };
         self.check_permissions(&parents, &source, target.as_ref())?;
-        if let Some(trail) = trail {
-            trail.cut_at(source.node);
-            target.iter().for_each(|target| trail.cut_at(target.node));
+        if let Some(ancestry) = ancestry {
+            ancestry.forget(source.node);
+            target
+                .iter()
+                .for_each(|target| ancestry.forget(target.node));
         }
         self.commit(parents, source, target).map(|()| true)
     }
 
-    /// Locks the upper directory first, as every other operation does. Two need the `trail`.
-    fn lock_parents(&self, trail: Option<&mut Trail>) -> Result<Parents<'a>> {
+    /// Locks the upper directory first, as every other operation does. Two need the `ancestry`.
+    fn lock_parents(&self, ancestry: Option<&mut Ancestry>) -> Result<Parents<'a>> {
         let (volume, from, to) = (&*self.fs.volume, &*self.from.directory, &*self.to.directory);
-        let Some(trail) = trail else {
+        let Some(ancestry) = ancestry else {
             return Ok(Parents {
                 from: volume.write(from)?,
                 to: None,
                 between: None,
             });
         };
-        if let between @ Some(_) = self.fs.child_towards(trail, to, from)? {
+        if let between @ Some(_) = self.child_towards(ancestry, to, from)? {
             let to = Some(volume.write(to)?);
             return Ok(Parents {
                 from: volume.write(from)?,
@@ -153,12 +158,45 @@ impl<'a> Rename<'a> {
                 between,
             });
         }
-        let between = self.fs.child_towards(trail, from, to)?;
+        let between = self.child_towards(ancestry, from, to)?;
         Ok(Parents {
             from: volume.write(from)?,
             to: Some(volume.write(to)?),
             between,
         })
+    }
+
+    /// The child of `upper` that is `lower` or holds it, if there is one.
+    fn child_towards(
+        &self,
+        ancestry: &mut Ancestry,
+        upper: &Node,
+        lower: &Node,
+    ) -> Result<Option<u64>> {
+        let volume = &*self.fs.volume;
+        // A removed directory may still be known, below others that are gone.
+        if volume.read(lower)?.file.links == 0 {
+            return Err(Error::NotFound);
+        }
+        let most = (volume.budget.bytes(Share::STEP) / BYTES_PER_DIRECTORY).min(1 << 30);
+        let (mut found, mut climbed, mut known) = (None, Vec::new(), ancestry.place_of(lower));
+        if known.is_none() {
+            self.fs.climb(lower, |child, parent| {
+                found = found.or((parent.ino() == upper.ino()).then(|| child.ino()));
+                climbed.extend((climbed.len() <= most).then(|| child.identity()));
+                known = ancestry.place_of(parent);
+                Ok(known.is_some())
+            })?;
+        }
+        let known = known.unwrap_or(0);
+        let found = found.or_else(|| ancestry.child_towards(ancestry.place_of(upper)?, known));
+        if ancestry.len() + climbed.len() <= most {
+            let downwards = climbed.into_iter().rev();
+            downwards.fold(known, |parent, child| ancestry.add(parent, child));
+        } else {
+            *ancestry = Ancestry::default();
+        }
+        Ok(found)
     }
 
     /// What the two names lead to, if the rename makes sense for them.

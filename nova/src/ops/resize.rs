@@ -58,9 +58,11 @@ impl FileSystem {
                 state.file.size.max(if grows { bytes.end } else { 0 }),
             );
             if mode == FallocateMode::PunchHole {
-                // A hole within one extent makes two of it.
+                // A hole within one extent makes two of it, and so may the copy of a page.
+                let copies = |at: u64| !at.is_multiple_of(PAGE_SIZE) && at < state.file.size;
                 let extent = state.file.extents.get(offset / PAGE_SIZE);
-                if extent.is_some_and(|extent| bytes.end < extent.pages().end * PAGE_SIZE) {
+                let splits = extent.is_some_and(|it| bytes.end < it.pages().end * PAGE_SIZE);
+                if splits || copies(bytes.start) || copies(bytes.end) {
                     volume.check_may_grow(&mut state)?;
                 }
                 plan.priority = Priority::Removal;

@@ -198,6 +198,16 @@ impl Snapshots {
         born < died && born <= self.newest.load(Ordering::SeqCst)
     }
 
+    /// The id of the newest snapshot that was taken before `epoch`, or 0.
+    pub fn newest_before(&self, platform: &dyn Platform, epoch: Epoch) -> Epoch {
+        let table = self.table.read(platform);
+        table
+            .by_id
+            .range(..epoch)
+            .next_back()
+            .map_or(0, |(&id, _)| id)
+    }
+
     pub fn by_id(&self, platform: &dyn Platform, id: Epoch) -> Option<Arc<Snapshot>> {
         let table = self.table.read(platform);
         table

@@ -1,13 +1,14 @@
 //! The budget of DRAM, held against what the heap really gives out. Simulated media allocates, so
 //! these use a file.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use allocation_counter::measure;
 use nova::limits::{ATTRIBUTE_OVERHEAD, MAX_ATTRIBUTES_SIZE};
 use nova::sim::{Mode, SimPlatform};
 use nova::{
-    Error, FallocateMode, FileSystem, Image, MountOptions, NewFile, Node, Result, XattrMode,
+    Error, FallocateMode, FileSystem, Image, Mapper, MountOptions, NewFile, Node, Result, XattrMode,
 };
 
 use crate::support::{MIB, PAGE, Paths, ROOT};
@@ -15,6 +16,14 @@ use crate::support::{MIB, PAGE, Paths, ROOT};
 const BUDGET: u64 = 4 * MIB;
 
 struct Device(Arc<Image>);
+
+struct NoClients;
+
+impl Mapper for NoClients {
+    fn revoke(&self, _: u64, _: Range<u64>) {}
+
+    fn write_protect(&self, _: u64, _: Range<u64>) {}
+}
 
 impl Device {
     fn new(size: u64) -> Self {
@@ -26,7 +35,8 @@ impl Device {
     }
 
     fn mount(&self, budget: u64) -> Result<FileSystem> {
-        let options: MountOptions = format!("dram={budget}").parse().unwrap();
+        let mut options: MountOptions = format!("dram={budget}").parse().unwrap();
+        options.mapper = Some(Arc::new(NoClients));
         FileSystem::mount(self.0.clone(), Arc::new(SimPlatform::default()), &options)
     }
 
@@ -331,4 +341,38 @@ fn recovery_needs_less_than_the_mount_that_made_the_image() {
     });
     let recovering = device.run(BUDGET, |fs| assert!(fs.counters().recovered));
     assert!(recovering < making / 10, "{recovering} and {making}");
+}
+
+#[test]
+fn a_checkpoint_from_a_larger_machine_is_left_for_a_recovery() {
+    let device = Device::new(512 * MIB);
+    let fs = device.mount(1024 * MIB).unwrap();
+    populate(&fs, 55_000);
+    fs.create_snapshot(b"s", ROOT).unwrap();
+    (0..55_000).for_each(|n| fs.remove(&path_of(n)).unwrap());
+    fs.unmount().unwrap();
+    device.run(BUDGET, |fs| {
+        assert!(fs.counters().recovered);
+        assert_eq!(fs.names(".snapshots/s/7").len(), 1000);
+    });
+}
+
+#[test]
+fn neither_small_holes_nor_small_syncs_take_an_index_past_its_limit() {
+    const PAGES: u64 = 70_000;
+    let device = Device::new(320 * MIB);
+    device.run(BUDGET, |fs| {
+        let file = fs.put("f", b"");
+        (fs.fallocate(&file, FallocateMode::Allocate, 0, PAGES * PAGE, ROOT)).unwrap();
+        for first in (0..PAGES).step_by(512) {
+            (fs.fault(&file, first, 0..PAGES, true, |_| {})).unwrap();
+        }
+        for page in (0..PAGES).step_by(2) {
+            fs.sync_mapped(&file, page..page + 1).unwrap();
+        }
+        fs.unmapped(&file).unwrap();
+        let punch = |end| fs.fallocate(&file, FallocateMode::PunchHole, end - 2000, 2000, ROOT);
+        until_refused(|n| punch((PAGES - n) * PAGE));
+        assert_eq!(fs.scrub(|_, _| {}).unwrap().damaged, []);
+    });
 }
