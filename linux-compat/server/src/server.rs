@@ -19,7 +19,7 @@ use crate::events::{Event, Events};
 use crate::processes::{self, Processes, WaitStatus};
 use crate::quota;
 use crate::segments::Segments;
-use crate::streams::Streams;
+use crate::streams::{Streams, chosen_key};
 
 /// The handle of the [`Events`]. Those of processes and streams are above it.
 const DOORBELL: u64 = 0;
@@ -182,7 +182,7 @@ impl Server {
                 (self.streams).call(call, decode(words[0])?, words[1], other)
             }
             Operation::Dup => {
-                let (what, arguments) = opening(call)?;
+                let (what, arguments, _) = opening(call)?;
                 self.streams.derive(call, what, arguments)
             }
             Operation::SendFds { count: 1, .. } => {
@@ -211,10 +211,13 @@ impl Server {
                 let pid = self.processes.pid(handle)?;
                 match opening(call)? {
                     (Open::Child, ..) => self.processes.prepare(pid).map(Answer::Handle),
-                    (Open::Segment, [id, read_only]) => {
+                    (Open::Segment, [id, read_only], _) => {
                         (self.segments).attach(call, pid, id, read_only != 0)
                     }
-                    (what, arguments) => self.streams.create(what, arguments),
+                    (Open::Fifo, arguments, key) => {
+                        self.streams.open_fifo(chosen_key(key)?, arguments)
+                    }
+                    (what, arguments, _) => self.streams.create(what, arguments),
                 }
             }
             Operation::Call { words, .. } => {
@@ -233,8 +236,9 @@ impl Server {
     }
 }
 
-/// What a `dup` asks for, with its arguments.
-fn opening(call: &Call) -> Result<(Open, [u64; 2])> {
-    let [what, a, b]: [u64; 3] = call.record()?;
-    Ok((decode(what)?, [a, b]))
+/// What a `dup` asks for, with its arguments and its key.
+fn opening(call: &Call) -> Result<(Open, [u64; 2], &[u8])> {
+    let (words, key) = <[u64; 3] as zerocopy::FromBytes>::read_from_prefix(call.request.payload())
+        .or(fail(runtime::error::EINVAL))?;
+    Ok((decode(words[0])?, [words[1], words[2]], key))
 }

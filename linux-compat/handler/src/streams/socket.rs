@@ -107,7 +107,7 @@ pub fn bind(fd: i32, address: User<u8>, length: u32) -> Result {
     with_socket(fd, |socket| {
         let name = read_name(address, length)?;
         if name[0] == 0 {
-            return Ok(socket.bind(None, &name)?);
+            return Ok(socket.bind(&name, &name)?);
         }
         require(socket.name(&mut [0])? == 0, EINVAL)?;
         let place = Place::find(AT_FDCWD, &name, AT_SYMLINK_NOFOLLOW)?;
@@ -115,7 +115,7 @@ pub fn bind(fd: i32, address: User<u8>, length: u32) -> Result {
             Err(EEXIST) => return Err(EADDRINUSE),
             made => made?,
         }
-        Ok(socket.bind(Some(&show_to_server(&place)?), &name)?)
+        Ok(socket.bind_file(&show_to_server(&place)?, &name)?)
     })
 }
 
@@ -124,7 +124,10 @@ pub fn connect(fd: i32, address: User<u8>, length: u32) -> Result {
         let name = read_name(address, length)?;
         let file = (name[0] != 0).then(|| show_to_server(&Place::find(AT_FDCWD, &name, 0)?));
         let file = file.transpose()?;
-        signal::wait(|| Ok(socket.connect(file.as_ref(), &name)?))
+        signal::wait(|| match &file {
+            Some(file) => Ok(socket.connect_file(file)?),
+            None => Ok(socket.connect(&name)?),
+        })
     })
 }
 

@@ -13,7 +13,7 @@ impl Name {
     /// Unless `nonblocking`, waits for the FIFO's other end.
     pub fn open_fifo(&self, read: bool, write: bool, nonblocking: bool) -> Result<Stream> {
         let access = u64::from(read) | u64::from(write) << 1;
-        let fd = protocol::open(&self.0, Open::Fifo, [access, nonblocking.into()])?;
+        let fd = protocol::open(&self.0, Open::Fifo, [access, nonblocking.into()], &[])?;
         let stream = Stream::from_fd(fd)?;
         if !nonblocking {
             stream.call(StreamCall::AwaitPeer, 0)?;

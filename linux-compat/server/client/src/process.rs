@@ -6,7 +6,7 @@ use runtime::time::{Duration, Instant};
 use runtime::{Fd, Result};
 use zerocopy::IntoBytes;
 
-use crate::protocol::{self, Open, ProcessCall, deadline_word, duration_word};
+use crate::protocol::{self, Open, ProcessCall, StreamCall, deadline_word, duration_word};
 use crate::{Name, Poll, SegmentStatus, Signal, Stream};
 
 /// The right to act as one Linux process.
@@ -27,7 +27,7 @@ impl Process {
     }
 
     pub fn socket(&self) -> Result<Stream> {
-        self.stream(Open::Socket, [0; 2])
+        self.stream(Open::Socket, [0; 2], &[])
     }
 
     pub fn socket_pair(&self) -> Result<(Stream, Stream)> {
@@ -35,28 +35,39 @@ impl Process {
     }
 
     pub fn epoll(&self) -> Result<Stream> {
-        self.stream(Open::Epoll, [0; 2])
+        self.stream(Open::Epoll, [0; 2], &[])
     }
 
     /// As `eventfd`.
     pub fn event(&self, initial: u32, semaphore: bool) -> Result<Stream> {
-        self.stream(Open::Event, [initial.into(), semaphore.into()])
+        self.stream(Open::Event, [initial.into(), semaphore.into()], &[])
     }
 
     /// As `timerfd_create`, for the clock that read `epoch` at the boot.
     pub fn alarm(&self, epoch: Duration) -> Result<Stream> {
-        self.stream(Open::Alarm, [duration_word(epoch), 0])
+        self.stream(Open::Alarm, [duration_word(epoch), 0], &[])
     }
 
     /// Shows the server a handle on a file of `/scheme/nova` or `/tmp`.
     pub fn name(&self, file: &Fd) -> Result<Name> {
-        let name = protocol::open(&self.0, Open::Name, [0; 2])?;
+        let name = protocol::open(&self.0, Open::Name, [0; 2], &[])?;
         name.send_fds(&[file], 0).map(|_| Name(name))
+    }
+
+    /// Opens the FIFO that `key` stands for, and unless `nonblocking` waits for its other end.
+    /// No key leads to a file's FIFO, which takes a [`Name`].
+    pub fn fifo(&self, key: &[u8], read: bool, write: bool, nonblocking: bool) -> Result<Stream> {
+        let access = u64::from(read) | u64::from(write) << 1;
+        let stream = self.stream(Open::Fifo, [access, nonblocking.into()], key)?;
+        if !nonblocking {
+            stream.call(StreamCall::AwaitPeer, 0)?;
+        }
+        Ok(stream)
     }
 
     /// Opens `/dev/tty`. Fails with `ENXIO` if the host has no terminal.
     pub fn terminal(&self) -> Result<Stream> {
-        self.stream(Open::Terminal, [0; 2])
+        self.stream(Open::Terminal, [0; 2], &[])
     }
 
     /// Waits until some of `streams` are ready, and returns how many: 0 at the deadline.
@@ -69,12 +80,12 @@ impl Process {
         )
     }
 
-    fn stream(&self, what: Open, arguments: [u64; 2]) -> Result<Stream> {
-        Stream::from_fd(protocol::open(&self.0, what, arguments)?)
+    fn stream(&self, what: Open, arguments: [u64; 2], key: &[u8]) -> Result<Stream> {
+        Stream::from_fd(protocol::open(&self.0, what, arguments, key)?)
     }
 
     fn pair(&self, what: Open) -> Result<(Stream, Stream)> {
-        let first = self.stream(what, [0; 2])?;
+        let first = self.stream(what, [0; 2], &[])?;
         let second = first.open(Open::OtherEnd)?;
         Ok((first, second))
     }
@@ -85,7 +96,7 @@ impl Process {
 impl Process {
     /// The handle for a process about to be forked. Calls on it wait for [`attach`](Self::attach).
     pub fn prepare_child(&self) -> Result<Self> {
-        protocol::open(&self.0, Open::Child, [0; 2]).map(Self)
+        protocol::open(&self.0, Open::Child, [0; 2], &[]).map(Self)
     }
 
     /// Says which process a prepared handle stands for.
@@ -179,7 +190,7 @@ impl Process {
 
     /// Counts an attachment, and returns the memory to map and its size in whole pages.
     pub fn shm_attach(&self, id: u32, read_only: bool) -> Result<(Fd, u64)> {
-        let memory = protocol::open(&self.0, Open::Segment, [id.into(), read_only.into()])?;
+        let memory = protocol::open(&self.0, Open::Segment, [id.into(), read_only.into()], &[])?;
         let size = self.shm_stat(id)?.size;
         Ok((
             memory,

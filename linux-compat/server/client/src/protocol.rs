@@ -1,16 +1,17 @@
 //! The requests that the server answers, beyond `read` and `write`.
 //!
 //! Each is three words: an operation and its arguments `a` and `b`. An [`Open`] makes a handle, so
-//! it travels as a `dup`'s payload. The others are the words of a call.
+//! it travels at the start of a `dup`'s payload. The others are the words of a call.
 
 use runtime::Fd;
 use runtime::Result;
 use runtime::abi::time::FOREVER;
+use runtime::error::{ENAMETOOLONG, Error};
 use runtime::flag::CallFlags;
 use runtime::time::{Duration, Instant};
 use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
-/// The longest name of a socket.
+/// The longest key of a socket or a FIFO, and the longest name of a socket.
 pub const MAX_NAME: usize = 128;
 
 /// Makes a descriptor. The method of the same name says what the arguments mean.
@@ -27,12 +28,11 @@ pub enum Open {
     Epoll,
     Event,
     Alarm,
-    /// A handle that is then sent a file's descriptor.
-    Name,
-    /// On a name.
     Fifo,
     Terminal,
     Segment,
+    /// A handle that is then sent a file's descriptor, and can open its [`Fifo`](Self::Fifo).
+    Name,
 }
 
 /// A call on a stream. The method of the same name says what the arguments mean.
@@ -91,8 +91,17 @@ pub enum ProcessCall {
     ShmRemove,
 }
 
-pub(crate) fn open(fd: &Fd, what: Open, [a, b]: [u64; 2]) -> Result<Fd> {
-    fd.dup([what as u64, a, b].as_bytes())
+pub(crate) fn open(fd: &Fd, what: Open, [a, b]: [u64; 2], key: &[u8]) -> Result<Fd> {
+    let mut buffer = [0; 24 + MAX_NAME];
+    fd.dup(join(&mut buffer, [what as u64, a, b].as_bytes(), key)?)
+}
+
+pub(crate) fn join<'a>(buffer: &'a mut [u8], first: &[u8], second: &[u8]) -> Result<&'a [u8]> {
+    let whole = buffer.get_mut(..first.len() + second.len());
+    let whole = whole.ok_or(Error::new(ENAMETOOLONG))?;
+    whole[..first.len()].copy_from_slice(first);
+    whole[first.len()..].copy_from_slice(second);
+    Ok(whole)
 }
 
 pub(crate) fn send(

@@ -6,7 +6,7 @@ use runtime::time::{Duration, Instant};
 use runtime::{Fd, Result};
 use zerocopy::{IntoBytes, TryFromBytes};
 
-use crate::protocol::{self, Open, StreamCall, deadline_word, duration_word};
+use crate::protocol::{self, MAX_NAME, Open, StreamCall, deadline_word, duration_word};
 use crate::{EpollEvent, Kind, Name, PeerCredentials, Termios};
 
 /// An open stream. Read and write its [`fd`](Self::fd): a blocking write takes all of its bytes.
@@ -66,9 +66,21 @@ impl Stream {
         self.fill(StreamCall::Receive, flags.into(), buffer)
     }
 
-    /// Lets others [`connect`](Self::connect) to `file`, which is the caller's own. `name` is the
-    /// `sun_path` to report. Without a file it is an abstract name, which starts with NUL.
-    pub fn bind(&self, file: Option<&Name>, name: &[u8]) -> Result<()> {
+    /// Lets others [`connect`](Self::connect) to `key`. `name` is the `sun_path` to report. The key
+    /// of an abstract name, which starts with NUL, must be free; any other is taken over.
+    pub fn bind(&self, key: &[u8], name: &[u8]) -> Result<()> {
+        let mut buffer = [0; 2 * MAX_NAME];
+        let both = protocol::join(&mut buffer, key, name)?;
+        protocol::send(
+            &self.fd,
+            [StreamCall::Bind as u64, key.len() as u64, 0],
+            both,
+        )
+        .map(drop)
+    }
+
+    /// Lets others connect to `file`, which is the caller's own. No key leads there.
+    pub fn bind_file(&self, file: &Name, name: &[u8]) -> Result<()> {
         self.call_about(StreamCall::Bind, file, name)
     }
 
@@ -84,9 +96,12 @@ impl Stream {
         self.open(Open::Accept)
     }
 
-    /// Connects to the socket that is bound to `file`, or else to the abstract `name`.
-    pub fn connect(&self, file: Option<&Name>, name: &[u8]) -> Result<()> {
-        self.call_about(StreamCall::Connect, file, name)
+    pub fn connect(&self, key: &[u8]) -> Result<()> {
+        protocol::send(&self.fd, [StreamCall::Connect as u64, 0, 0], key).map(drop)
+    }
+
+    pub fn connect_file(&self, file: &Name) -> Result<()> {
+        self.call_about(StreamCall::Connect, file, &[])
     }
 
     /// `how` is `SHUT_RD`, `SHUT_WR` or `SHUT_RDWR`.
@@ -175,19 +190,16 @@ impl Stream {
     }
 
     pub(crate) fn open(&self, what: Open) -> Result<Self> {
-        Self::from_fd(protocol::open(&self.fd, what, [0; 2])?)
+        Self::from_fd(protocol::open(&self.fd, what, [0; 2], &[])?)
     }
 
     pub(crate) fn call(&self, call: StreamCall, argument: u64) -> Result<usize> {
         protocol::send(&self.fd, [call as u64, argument, 0], &())
     }
 
-    fn call_about(&self, call: StreamCall, file: Option<&Name>, name: &[u8]) -> Result<()> {
-        match file {
-            Some(file) => (self.fd).send_with(&file.0, name, CallFlags::empty(), &[call as u64, 0]),
-            None => protocol::send(&self.fd, [call as u64, 0, 0], name),
-        }
-        .map(drop)
+    fn call_about(&self, call: StreamCall, file: &Name, name: &[u8]) -> Result<()> {
+        let words = [call as u64, 0];
+        (self.fd.send_with(&file.0, name, CallFlags::empty(), &words)).map(drop)
     }
 
     fn fill(&self, call: StreamCall, argument: u64, buffer: &mut [u8]) -> Result<usize> {

@@ -110,7 +110,9 @@ impl Streams {
             }
         }
         if let Some(key) = self.keys.remove(&id) {
-            self.bound.remove(&key);
+            if self.bound.get(&key) == Some(&id) {
+                self.bound.remove(&key);
+            }
             if (self.fifos.get(&key)).is_some_and(|channel| channel.strong_count() == 0) {
                 self.fifos.remove(&key);
             }
@@ -159,10 +161,9 @@ impl Streams {
         (name.set(Name::of(file, &self.roots)?)).map_or(fail(EINVAL), |()| Ok(DONE))
     }
 
-    fn open_fifo(&mut self, call: &Call, name: &Name, access: u64, at_once: bool) -> Result {
-        let (read, write, key) = (access & 1 != 0, access & 2 != 0, name.key());
-        require((read || write) && name.is(S_IFIFO), EINVAL)?;
-        name.permit(call, when(read, READ) | when(write, WRITE))?;
+    pub fn open_fifo(&mut self, key: Vec<u8>, [access, at_once]: [u64; 2]) -> Result {
+        let (read, write, at_once) = (access & 1 != 0, access & 2 != 0, at_once != 0);
+        require(read || write, EINVAL)?;
         let channel =
             (self.fifos.get(&key).and_then(Weak::upgrade)).map_or_else(Channel::new, Ok)?;
         require(read || !at_once || channel.has(Side::Reading), ENXIO)?;
@@ -177,7 +178,10 @@ impl Streams {
     pub fn derive(&mut self, call: &Call, what: Open, [a, b]: [u64; 2]) -> Result {
         let stream = self.get(call.request.handle())?;
         if let Open::Fifo = what {
-            return self.open_fifo(call, stream.name()?, a, b != 0);
+            let name = stream.name()?;
+            require(name.is(S_IFIFO), EINVAL)?;
+            name.permit(call, when(a & 1 != 0, READ) | when(a & 2 != 0, WRITE))?;
+            return self.open_fifo(name.key(), [a, b]);
         }
         // A FIFO's reader may have no right to write to it.
         let is_fifo = self.keys.contains_key(&call.request.handle());
@@ -255,7 +259,7 @@ impl Streams {
             }
             StreamCall::AwaitPeer => stream.await_peer(),
 
-            StreamCall::Bind => self.bind(call, stream.socket()?, other),
+            StreamCall::Bind => self.bind(call, stream.socket()?, other, argument as usize),
             StreamCall::Listen => stream.socket()?.listen(call, argument),
             StreamCall::IsListening => value(stream.socket()?.is_listening().into()),
             StreamCall::Connect => stream.may_wait(0, self.connect(call, stream.socket()?, other)),
@@ -293,37 +297,47 @@ impl Streams {
         }
     }
 
-    /// The key of the socket that a call names: by a file that passes `check`, or by an abstract name.
+    /// The key of the socket that a call names: by a file that passes `check`, or else by `key`.
     fn key(
         &self,
-        call: &Call,
         file: Option<u64>,
+        key: &[u8],
         check: impl FnOnce(&Name) -> Result<()>,
     ) -> Result<Vec<u8>> {
-        let name = call.request.payload();
-        require(name.len() <= MAX_NAME, ENAMETOOLONG)?;
         match file {
             Some(file) => self
                 .get(file)?
                 .name()
                 .and_then(|file| check(file).map(|()| file.key())),
-            None => require(name.first() == Some(&0), EINVAL).map(|()| name.into()),
+            None => chosen_key(key),
         }
     }
 
-    fn bind(&mut self, call: &Call, socket: &Socket, file: Option<u64>) -> Result {
-        let key = self.key(call, file, |file| {
+    fn bind(
+        &mut self,
+        call: &Call,
+        socket: &Socket,
+        file: Option<u64>,
+        key_length: usize,
+    ) -> Result {
+        let parts = call.request.payload().split_at_checked(key_length);
+        let (key, name) = parts.ok_or(Error::new(EINVAL))?;
+        require(name.len() <= MAX_NAME, ENAMETOOLONG)?;
+        let takes_over = file.is_none() && key.first() != Some(&0);
+        let key = self.key(file, key, |file| {
             require(file.is(S_IFSOCK) && file.belongs_to(call), EACCES)
         })?;
-        require(!self.bound.contains_key(&key), EADDRINUSE)?;
-        socket.set_name(call.request.payload())?;
+        require(takes_over || !self.bound.contains_key(&key), EADDRINUSE)?;
+        socket.set_name(name)?;
         self.bound.insert(key.clone(), call.request.handle());
         self.keys.insert(call.request.handle(), key);
         Ok(DONE)
     }
 
     fn connect(&self, call: &Call, socket: &Socket, file: Option<u64>) -> Result {
-        let key = self.key(call, file, |file| file.permit(call, WRITE))?;
+        let key = self.key(file, call.request.payload(), |file| {
+            file.permit(call, WRITE)
+        })?;
         let listener = *self.bound.get(&key).ok_or(Error::new(ECONNREFUSED))?;
         self.stir(listener);
         socket.connect(call, self.get(listener)?.socket()?)
@@ -344,4 +358,10 @@ impl Streams {
         }
         Ok(Answer::Value(ready))
     }
+}
+
+/// A key that a client has made up, such as an abstract name. It can never equal a file's.
+pub fn chosen_key(key: &[u8]) -> Result<Vec<u8>> {
+    require(key.len() <= MAX_NAME, ENAMETOOLONG)?;
+    Ok([&[0], key].concat())
 }

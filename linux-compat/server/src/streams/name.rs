@@ -43,7 +43,7 @@ impl Name {
         fail(EXDEV)
     }
 
-    /// Bytes that no other file has, and no abstract name, which starts with NUL.
+    /// Bytes that no other file has, and no chosen key, which starts with NUL.
     pub fn key(&self) -> Vec<u8> {
         [
             [self.system, self.file.ino].as_bytes(),
