@@ -189,7 +189,9 @@ impl Builder {
         let (id, node) = (nvdimm_id(number), number as u32 % self.hardware.nodes);
         let mut settings = format!(",align=2M,prealloc={}", switch(self.hardware.preallocate));
         // Only with this does QEMU map it so that a flush is enough to make a store durable.
-        settings.extend(is_dax(image).then_some(",pmem=on"));
+        // TCG ignores flushes, so there it would only shut out a QEMU that lacks libpmem.
+        let flushes = matches!(self.hardware.accelerator, Accelerator::Kvm { .. });
+        settings.extend((flushes && is_dax(image)).then_some(",pmem=on"));
         self.shared_memory(&format!("{id}-image"), image.try_clone()?, size, &settings);
         let device = format!("nvdimm,id={id},memdev={id}-image,node={node}");
         self.command.args(["-device", &device]);

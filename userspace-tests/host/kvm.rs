@@ -151,16 +151,17 @@ const DAX: &str = r#"
 
 #[test]
 fn an_image_on_a_dax_file_system_is_mapped_as_persistent_memory_and_synced() {
-    let machine = Machine::new().option("--accel", "tcg");
-    mock_qemu::install_qemu(&machine, NEW_CPU, "unset LD_PRELOAD");
+    let machine = on_kvm(NEW_CPU, "unset LD_PRELOAD");
     fs::write(machine.directory().join("dax.c"), DAX).unwrap();
     let mut compiler = Command::new("cc");
     compiler.args(["-shared", "-fPIC", "-o", "dax.so", "dax.c"]);
     succeed(compiler.current_dir(machine.directory()));
-    let run = || command(&machine, &["-c", "echo ran"]);
+    let run_on = |accelerator| command(&machine, &["--accel", accelerator, "-c", "echo ran"]);
+    let run = || run_on("kvm");
 
     succeed(&mut run());
-    assert!(!starts(&machine)[0].contains("pmem="));
+    succeed(run_on("tcg").env("LD_PRELOAD", "./dax.so"));
+    assert!(!starts(&machine).concat().contains("pmem="));
     let output = succeed(run().env("LD_PRELOAD", "./dax.so"));
     assert!(starts(&machine)[0].contains(",pmem=on"));
     assert_eq!(text(output), "ran\nsynced\n");

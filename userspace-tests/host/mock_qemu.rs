@@ -1,4 +1,4 @@
-//! A QEMU whose KVM is TCG in disguise, for what no host here could otherwise show.
+//! A QEMU whose KVM is TCG in disguise, so that these tests run on any host.
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
