@@ -8,11 +8,12 @@
 # Each first installs what it lacks.
 
 # COMMAND=DEBIAN_PACKAGE
-RUN_NEEDS  := cc=gcc qemu-system-x86_64=qemu-system-x86
+C_NEEDS    := cc=gcc /usr/include/stdio.h=libc6-dev
+RUN_NEEDS  := $(C_NEEDS) qemu-system-x86_64=qemu-system-x86
 TEST_NEEDS := $(RUN_NEEDS)
 TEST_NEEDS += fusermount3=fuse3 mount=mount script=bsdutils setpriv=util-linux gdb=gdb xz=xz-utils
 TEST_NEEDS += git=git /sbin/losetup=mount
-LINT_NEEDS := cc=gcc shellcheck=shellcheck
+LINT_NEEDS := $(C_NEEDS) shellcheck=shellcheck
 # The Linux programs that the tests run in the guest.
 TEST_NEEDS += busybox=busybox sqlite3=sqlite3 mdb_dump=lmdb-utils /usr/include/lmdb.h=liblmdb-dev \
 	tchtest=tokyocabinet-bin db_bench=rocksdb-tools postmark=postmark fio=fio \
@@ -39,7 +40,7 @@ test: suites
 
 # Outside test suites. Cargo does nothing, and needs no network, once these versions are there.
 suites:
-	@scripts/install-missing cc=gcc
+	@scripts/install-missing $(C_NEEDS)
 	PATH="$$PATH:$(CURDIR)/target/suites/bin" \
 		cargo install --locked --root target/suites pjdfstest@0.2.2 fsx@0.3.2
 
@@ -55,7 +56,7 @@ bench:
 	cargo run --locked --release -p nova-qemu -- bench --out target/results $(ARGS)
 
 package:
-	@scripts/install-missing cc=gcc dpkg-deb=dpkg strip=binutils
+	@scripts/install-missing $(C_NEEDS) dpkg-deb=dpkg strip=binutils
 	cargo build --locked --release --target-dir target
 	scripts/package
 
