@@ -5,6 +5,7 @@
 //! of user take root, or sudo. `DIFFERENTIAL_SEEDS=FIRST..END` chooses other seeds.
 
 use std::ffi::OsStr;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::process::Command;
 use std::{env, fs, thread};
@@ -96,7 +97,9 @@ fn compare(accepted: &[Difference], manual: &str, run: impl Fn(&Machine, &[Strin
     let on_linux = |command: &[String]| quietly(in_tmpfs(&machine, r#""$@""#).args(command));
     let lacking = on_linux(std::slice::from_ref(&program));
     for feature in lacking.lines() {
-        eprintln!("this host's Linux cannot judge {feature}, so that is left out");
+        // The harness hides what `eprintln!` says in a test that passes.
+        let notice = format!("this host's Linux cannot judge {feature}, so that is left out\n");
+        io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     let left_out = accepted
         .iter()

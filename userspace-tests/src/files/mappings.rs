@@ -206,7 +206,13 @@ fn only_pages_that_may_be_stored_to_lose_protection() {
         whole.protect(bytes, MapFlags::PROT_READ).unwrap();
     }
     whole.write(6 * PAGE, b"x");
-    assert_eq!(unprotected_pages(&file), [4, 5, 6, 7]);
+    // A fault takes in only its own extent, and the image may be too fragmented for a long one.
+    let shift =
+        |page: usize| fs::locate(&file, (page * PAGE) as u64).unwrap() as usize - page * PAGE;
+    let is_in_its_extent =
+        |&page: &usize| (page.min(6)..=page.max(6)).all(|at| shift(at) == shift(6));
+    let expected = Vec::from_iter((4..8).filter(is_in_its_extent));
+    assert_eq!(unprotected_pages(&file), expected);
 }
 
 fn an_unmap_protects_its_own_pages_again() {
