@@ -151,7 +151,11 @@ const DAX: &str = r#"
 
 #[test]
 fn an_image_on_a_dax_file_system_is_mapped_as_persistent_memory_and_synced() {
-    let machine = on_kvm(NEW_CPU, "unset LD_PRELOAD");
+    let machine = on_kvm(
+        NEW_CPU,
+        r#"unset LD_PRELOAD
+        [ ! -e no-libpmem ] || { echo "qemu: Invalid parameter 'pmem'" >&2; exit 1; }"#,
+    );
     fs::write(machine.directory().join("dax.c"), DAX).unwrap();
     let mut compiler = Command::new("cc");
     compiler.args(["-shared", "-fPIC", "-o", "dax.so", "dax.c"]);
@@ -166,8 +170,7 @@ fn an_image_on_a_dax_file_system_is_mapped_as_persistent_memory_and_synced() {
     assert!(starts(&machine)[0].contains(",pmem=on"));
     assert_eq!(text(output), "ran\nsynced\n");
 
-    let without_libpmem = "echo \"qemu: Invalid parameter 'pmem'\" >&2; exit 1";
-    mock_qemu::install_qemu(&machine, NEW_CPU, without_libpmem);
+    fs::write(machine.directory().join("no-libpmem"), "").unwrap();
     let output = run().env("LD_PRELOAD", "./dax.so").output().unwrap();
     let is_named = text(&output.stderr).contains("with libpmem");
     // A run that fails is synced too.

@@ -360,7 +360,7 @@ fn a_checkpoint_from_a_larger_machine_is_left_for_a_recovery() {
 #[test]
 fn neither_small_holes_nor_small_syncs_take_an_index_past_its_limit() {
     const PAGES: u64 = 70_000;
-    let device = Device::new(320 * MIB);
+    let device = Device::new(600 * MIB);
     device.run(BUDGET, |fs| {
         let file = fs.put("f", b"");
         (fs.fallocate(&file, FallocateMode::Allocate, 0, PAGES * PAGE, ROOT)).unwrap();
@@ -372,7 +372,9 @@ fn neither_small_holes_nor_small_syncs_take_an_index_past_its_limit() {
         }
         fs.unmapped(&file).unwrap();
         let punch = |end| fs.fallocate(&file, FallocateMode::PunchHole, end - 2000, 2000, ROOT);
-        until_refused(|n| punch((PAGES - n) * PAGE));
+        // Small files take the blocks that are freed, or the copies would lie in a row.
+        let taken = |n: u64| _ = fs.put(&n.to_string(), b"x");
+        until_refused(|n| punch((PAGES - n) * PAGE).map(|()| taken(n)));
         assert_eq!(fs.scrub(|_, _| {}).unwrap().damaged, []);
     });
 }
