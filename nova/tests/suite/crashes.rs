@@ -174,7 +174,7 @@ fn cleaning_in_several_readings_and_batches() {
         "create a; mkdir d; {links} {}",
         fill_with(|index, length| { format!("?allocate-keep a {} {length}", index << 30) })
     );
-    let unlinks = each(0..130, |n| format!("unlink {}", name(n * 7 % 400)));
+    let unlinks = each(0..250, |n| format!("unlink {}", name(n * 7 % 400)));
     let [_, thorough] = explore_cleaning(&mut explorer(mode, 2, 1000), &setup, &unlinks).unwrap();
     assert!(thorough > 10, "{thorough}");
 }

@@ -64,8 +64,9 @@ mod tests {
         for name in (0..=u16::MAX).map(u16::to_le_bytes) {
             let quoted = quote(&name);
             assert!(!quoted.chars().any(char::is_control), "{name:?}");
-            let commands = crate::parse(quoted.as_bytes()).unwrap();
-            assert_eq!(commands[0].words[0].text(0), name);
+            // As an argument, since `if` cannot be a command.
+            let commands = crate::parse(format!("ls {quoted}").as_bytes()).unwrap();
+            assert_eq!(commands[0].words[1].text(0), name);
         }
     }
 }

@@ -27,6 +27,8 @@ const IN_THE_GUEST: &[Difference] = &[
         "Only reads and listings move an access time",
     ),
     ("access-mode-3", "Access mode 3"),
+    ("populate-private", "copies no page of a private one"),
+    ("umask-first", "The umask comes first"),
     ("private-pages", "A private mapping keeps the pages"),
     ("removed-parent", "`..` of a removed directory"),
     ("whiteout", "`RENAME_WHITEOUT`"),

@@ -10,6 +10,10 @@ static int status_flags(void) {
 static void open_with(struct path path, int flags) {
     struct stat status;
     bool exists = !fstatat(path.at, path.text, &status, 0);
+    /* A slash at the end of one of the loop's targets would be a second fault. */
+    if (!exists && errno == ELOOP && !(flags & O_EXCL)) flags &= ~O_CREAT;
+    /* Linux's own file systems disagree on a removed directory. */
+    if (exists && status.st_nlink == 0) flags &= ~(O_TMPFILE & ~O_DIRECTORY);
     /* The answer would depend on fs.protected_regular. */
     if (exists && has_sticky_modes && status.st_uid != geteuid() && !(flags & O_EXCL)) flags &= ~O_CREAT;
     /* Linux 6.4 changed the answer. */

@@ -46,6 +46,7 @@ static void map_from(int fd, int flags, long offset) {
     struct range range = {below(PAGES), 1 + below(MOST)};
     flags |= one_in(4) ? MAP_FIXED_NOREPLACE : MAP_FIXED;
     flags |= maybe(8, MAP_POPULATE) | maybe(12, MAP_NORESERVE) | maybe(12, MAP_STACK) | maybe(20, MAP_NONBLOCK) | maybe(20, MAP_DENYWRITE);
+    if (fd != -1 && (flags & MAP_TYPE) == MAP_PRIVATE && accepted("populate-private")) flags &= ~MAP_POPULATE;
     /* Older versions of Linux refuse the pair. */
     if ((flags & MAP_TYPE) == MAP_SHARED_VALIDATE) flags = (flags & ~MAP_FIXED_NOREPLACE) | MAP_FIXED;
     long address = address_of(range.first);

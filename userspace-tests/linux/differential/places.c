@@ -126,6 +126,9 @@ mode_t any_mode(void) {
     mode_t mode = one_in(4) ? below(01000) : PICK(0777, 0777, 0777, 0775, 0770, 0755, 0666, 0644);
     mode |= maybe(6, S_ISUID) | maybe(5, S_ISGID);
     if (one_in(8)) has_sticky_modes = true, mode = (mode | S_ISVTX) & ~S_IWOTH;
+    mode_t mask = umask(0);
+    umask(mask);
+    if (mask & mode & S_IXGRP && accepted("umask-first")) mode &= ~S_ISGID;
     return mode;
 }
 

@@ -389,13 +389,20 @@ impl Filesystem for Served {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         match self.call_to_write(request, ino, |node, who| {
+            // A store through a mapping costs the file no set-id bit.
+            let who = if is_write_back {
+                &Credentials::ROOT
+            } else {
+                who
+            };
             let mut done = 0;
             loop {
                 let (at, rest) = (Some(offset + done), &data[done as usize..]);
                 done = self.fs.write_some(node, at, rest, who, drop)?.end - offset;
                 // The page cache takes a short write for a whole one.
-                if done == data.len() as u64 || !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                if done == data.len() as u64 || !is_write_back {
                     return Ok(done as u32);
                 }
             }
