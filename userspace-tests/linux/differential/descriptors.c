@@ -71,6 +71,10 @@ static void duplicate(void) {
     }
 }
 
+static int with_one_fault_at_most(int fd, int flags) {
+    return flags & O_NOATIME && type_of(fd) != S_IFREG ? flags & ~O_DIRECT : flags;
+}
+
 static void set_flags(void) {
     int fd = any_fd();
     if (one_in(3)) pick_actor();
@@ -79,7 +83,7 @@ static void set_flags(void) {
     case 1: CALL(ioctl, "dx", fd, (int)PICK(FIOCLEX, FIONCLEX)); break;
     case 2: *(int *)shared = below(2), CALL(ioctl, "dxp", fd, FIONBIO, shared); break;
     case 3: CALL(close_range, "ddx", fd, fd, CLOSE_RANGE_CLOEXEC); break;
-    default: CALL(fcntl, "ddx", fd, F_SETFL, status_flags() | maybe(4, O_RDWR | O_TRUNC | O_SYNC));
+    default: CALL(fcntl, "ddx", fd, F_SETFL, with_one_fault_at_most(fd, status_flags() | maybe(4, O_RDWR | O_TRUNC | O_SYNC)));
     }
     actor = SELF;
     CALL(fcntl, "dd", fd, F_GETFL);
