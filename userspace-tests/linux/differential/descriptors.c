@@ -49,6 +49,8 @@ static void open_again(void) {
     if (type_of(fd) == S_IFDIR) return;
     sprintf(path.text, "/proc/self/fd/%d", fd);
     int flags = below(3) | status_flags() | maybe(4, O_TRUNC) | maybe(8, O_CREAT) | maybe(10, O_PATH) | maybe(20, O_CLOEXEC);
+    /* It would wait for its other end. */
+    if (type_of(fd) == S_IFIFO) return;
     if (flags & O_TRUNC) before_truncation();
     watch_fd(fd);
     keep_fd(CALL(openat, "dsxo", path.at, path.text, flags, 0));
