@@ -148,31 +148,33 @@ impl AddressSpace {
     pub fn map(&self, region: Region, placement: Placement) -> Result<usize> {
         let mut contents = self.contents.lock();
         contents.ensure_room(1)?;
-        let start = self.make_room(&mut contents, &region, placement)?;
+        let (start, replaced) = self.make_room(&mut contents, &region, placement)?;
         contents.regions.insert(region.at(start));
+        drop(contents);
+        end_mappings(replaced);
         Ok(start)
     }
 
+    /// Returns the address, and the regions that were there.
     fn make_room(
         &self,
         contents: &mut Contents,
         region: &Region,
         placement: Placement,
-    ) -> Result<usize> {
+    ) -> Result<(usize, Vec<Region>)> {
         let len = region.range.len();
-        match placement {
-            Placement::Near(hint) => contents.regions.place(hint, len, region.first_page),
+        let start = match placement {
+            Placement::Near(hint) => contents.regions.place(hint, len, region.first_page)?,
             Placement::Exactly(start) => {
-                ensure(contents.regions.is_free(&(start..start + len)), EEXIST).map(|()| start)
+                ensure(contents.regions.is_free(&(start..start + len)), EEXIST).map(|()| start)?
             }
             Placement::Over(start) => {
-                self.remove(contents, start..start + len);
-                Ok(start)
+                return Ok((start, self.remove(contents, start..start + len)));
             }
-        }
+        };
+        Ok((start, Vec::new()))
     }
 
-    /// Also waits until the schemes have heard of the file mappings that this ends.
     pub fn unmap(&self, range: Range<usize>) -> Result<()> {
         let mut contents = self.contents.lock();
         let splits =
@@ -182,13 +184,7 @@ impl AddressSpace {
         }
         let removed = self.remove(&mut contents, range);
         drop(contents);
-        for region in removed {
-            if let Backing::File(view) = region.backing {
-                let mapping = view.mapping.clone();
-                drop(view);
-                FileMapping::end(mapping);
-            }
-        }
+        end_mappings(removed);
         Ok(())
     }
 
@@ -255,7 +251,8 @@ impl AddressSpace {
         len: usize,
         placement: Option<Placement>,
     ) -> Result<usize> {
-        let contents = &mut *self.contents.lock();
+        let mut guard = self.contents.lock();
+        let contents = &mut *guard;
         let region = contents
             .regions
             .find(old.start)
@@ -266,8 +263,8 @@ impl AddressSpace {
         contents.ensure_room(2)?;
         region.range.end = old.start + len;
         let can_stay = len <= old.len() || contents.regions.is_free(&(old.end..region.range.end));
-        let start = match placement {
-            None | Some(Placement::Near(_)) if can_stay => old.start,
+        let (start, replaced) = match placement {
+            None | Some(Placement::Near(_)) if can_stay => (old.start, Vec::new()),
             None => return fail(ENOMEM),
             Some(placement) => self.make_room(contents, &region, placement)?,
         };
@@ -296,6 +293,8 @@ impl AddressSpace {
                 .regions
                 .insert(region.part(&(old.end..region.range.end)));
         }
+        drop(guard);
+        end_mappings(replaced);
         Ok(start)
     }
 
@@ -391,5 +390,17 @@ impl Contents {
             ENOMEM,
         )?;
         heap::ensure_room_for_record(self.regions.len())
+    }
+}
+
+/// Waits until the schemes have heard of the file mappings that end with these regions, so that
+/// their locks are gone when the call returns. Hold no lock.
+fn end_mappings(regions: Vec<Region>) {
+    for region in regions {
+        if let Backing::File(view) = region.backing {
+            let mapping = view.mapping.clone();
+            drop(view);
+            FileMapping::end(mapping);
+        }
     }
 }

@@ -28,6 +28,7 @@ const IN_THE_GUEST: &[Difference] = &[
     ),
     ("access-mode-3", "Access mode 3"),
     ("populate-private", "copies no page of a private one"),
+    ("special-locks", "Only the regular files and directories"),
     ("umask-first", "The umask comes first"),
     ("private-pages", "A private mapping keeps the pages"),
     ("removed-parent", "`..` of a removed directory"),

@@ -3,14 +3,18 @@
 
 #include <sys/file.h>
 
+static int lockable(int fd) {
+    return (S_ISCHR(type_of(fd)) || S_ISFIFO(type_of(fd))) && accepted("special-locks") ? -1 : fd;
+}
+
 static void lock_whole(void) {
-    int fd = any_fd(), operation = one_in(30) ? 0 : PICK(LOCK_SH, LOCK_SH, LOCK_EX, LOCK_UN);
+    int fd = lockable(any_fd()), operation = one_in(30) ? 0 : PICK(LOCK_SH, LOCK_SH, LOCK_EX, LOCK_UN);
     pick_actor();
     CALL(flock, "dx", fd, operation | LOCK_NB);
 }
 
 static void lock_range(void) {
-    int fd = fd_of(S_IFREG), command = PICK(F_SETLK, F_SETLK, F_OFD_SETLK);
+    int fd = lockable(fd_of(S_IFREG)), command = PICK(F_SETLK, F_SETLK, F_OFD_SETLK);
     struct flock *lock = shared;
     *lock = (struct flock){PICK(F_RDLCK, F_WRLCK, F_WRLCK, F_UNLCK), SEEK_SET, below(40), one_in(10) ? 0 : 1 + below(8)};
     pick_actor();
@@ -27,7 +31,7 @@ static long ask(const long *words) { return fcntl(words[0], words[1], shared); }
 /* Of several owners in the way, any may be named, but with the lowest of its locks. So this narrows
  * the range down to the lowest lock of all, of which only a write lock has one owner. */
 static void test_range(void) {
-    int fd = fd_of(S_IFREG), command = PICK(F_GETLK, F_OFD_GETLK);
+    int fd = lockable(fd_of(S_IFREG)), command = PICK(F_GETLK, F_OFD_GETLK);
     struct flock wanted = {PICK(F_RDLCK, F_WRLCK), SEEK_SET, below(30), PICK(0, 1, 10, 40)}, *answer = shared, found = {F_UNLCK};
     pick_actor();
     *answer = wanted;
